@@ -1,0 +1,28 @@
+//! What every part of rollgrid shares: errors, ids, specs, spaces, random streams and blobs.
+//!
+//! This crate knows no algorithm, no environment and no transport.
+
+mod blob;
+mod control;
+mod error;
+mod ids;
+mod packet;
+mod random;
+pub mod settings;
+mod space;
+pub mod spec;
+pub mod text;
+
+pub use blob::{Blob, BlobId};
+pub use control::Control;
+pub use error::{Error, ErrorKind, Result};
+pub use ids::{AttemptId, RunId, TrialId, WorkerId};
+pub use packet::{Packet, Shared};
+pub use random::{Purpose, Stream};
+pub use space::{ActionSpace, Spaces};
+
+/// Named figures of an episode, an iteration or an evaluation.
+pub type Metrics = std::collections::BTreeMap<String, f64>;
+
+/// The version that results depend on. All processes of a cluster must share it.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -1,0 +1,116 @@
+//! Random streams, keyed by what they are for and never by who draws from them.
+
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+use rand::{Rng, RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+/// What a stream is for. The numbers are part of every result, so they never change.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    Weights = 1,
+    TrainingEpisode = 2,
+    ValidationEpisode = 3,
+    EvaluationEpisode = 4,
+    Action = 5,
+    Minibatch = 6,
+    SyntheticData = 7,
+}
+
+/// A random generator that gives the same numbers on every platform.
+///
+/// The distributions are written here because `rand_distr` calls the system's `exp` and `ln`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stream(Xoshiro256PlusPlus);
+
+impl Stream {
+    #[doc(hidden)]
+    pub fn new(seed: u64, purpose: Purpose, iteration: u64, index: u64) -> Self {
+        let key = [seed, purpose as u64, iteration, index].map(u64::to_le_bytes);
+        Self(Xoshiro256PlusPlus::from_seed(blake3::hash(key.as_flattened()).into()))
+    }
+
+    /// 64 random bits.
+    #[inline]
+    pub fn bits(&mut self) -> u64 {
+        self.0.next_u64()
+    }
+
+    /// Uniform on `[low, high)`.
+    #[inline]
+    pub fn uniform(&mut self, low: f64, high: f64) -> f64 {
+        low + (high - low) * self.0.random::<f64>()
+    }
+
+    /// Uniform on `0..count`, which must not be empty.
+    #[inline]
+    pub fn index(&mut self, count: usize) -> usize {
+        self.0.random_range(0..count as u64) as usize
+    }
+
+    /// Standard normal, by Marsaglia's polar method.
+    pub fn normal(&mut self) -> f64 {
+        loop {
+            let (x, y) = (self.uniform(-1.0, 1.0), self.uniform(-1.0, 1.0));
+            let square = x * x + y * y;
+            if square < 1.0 && square > 0.0 {
+                return x * (-2.0 * libm::log(square) / square).sqrt();
+            }
+        }
+    }
+
+    /// Gamma with unit scale and a `shape` of at least 1, by the method of Marsaglia and Tsang. NaN gives NaN.
+    #[doc(hidden)]
+    pub fn gamma(&mut self, shape: f64) -> f64 {
+        if !shape.is_finite() {
+            return f64::NAN;
+        }
+        let d = shape - 1.0 / 3.0;
+        let c = 1.0 / (9.0 * d).sqrt();
+        loop {
+            let x = self.normal();
+            let root = 1.0 + c * x;
+            let (v, u, x2) = (root * root * root, self.uniform(0.0, 1.0), x * x);
+            if v > 0.0 && (u < 1.0 - 0.0331 * x2 * x2 || libm::log(u) < 0.5 * x2 + d * (1.0 - v + libm::log(v))) {
+                return d * v;
+            }
+        }
+    }
+
+    /// Puts `items` in a random order.
+    pub fn shuffle<T>(&mut self, items: &mut [T]) {
+        items.shuffle(&mut self.0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn moments(mut draw: impl FnMut(&mut Stream) -> f64) -> (f64, f64) {
+        let mut stream = Stream::new(1, Purpose::Action, 0, 0);
+        let draws: Vec<f64> = (0..200_000).map(|_| draw(&mut stream)).collect();
+        let mean = draws.iter().sum::<f64>() / 200_000.0;
+        (mean, draws.iter().map(|x| (x - mean) * (x - mean)).sum::<f64>() / 200_000.0)
+    }
+
+    #[test]
+    fn distributions_have_their_textbook_moments() {
+        for (found, expected) in [
+            (moments(Stream::normal), (0.0, 1.0)),
+            (moments(|s| s.uniform(-1.0, 5.0)), (2.0, 3.0)),
+            (moments(|s| s.gamma(1.0)), (1.0, 1.0)),
+            (moments(|s| s.gamma(4.5)), (4.5, 4.5)),
+        ] {
+            assert!((found.0 - expected.0).abs() < 0.02 && (found.1 / expected.1 - 1.0).abs() < 0.02, "{found:?}");
+        }
+    }
+
+    #[test]
+    fn every_part_of_the_key_matters() {
+        let keys = [(0, Purpose::Action, 0, 0), (1, Purpose::Action, 0, 0), (0, Purpose::Weights, 0, 0)];
+        let keys = keys.into_iter().chain([(0, Purpose::Action, 1, 0), (0, Purpose::Action, 0, 1)]);
+        let draws: std::collections::BTreeSet<u64> = keys.map(|(a, b, c, d)| Stream::new(a, b, c, d).bits()).collect();
+        assert_eq!(draws.len(), 5);
+    }
+}

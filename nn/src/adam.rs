@@ -1,0 +1,106 @@
+//! Adam (Kingma and Ba, 2015), and gradient clipping.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Kernels;
+
+const BETAS: (f64, f64) = (0.9, 0.999);
+
+/// The optimiser's whole state.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Adam {
+    epsilon: f32,
+    steps: u64,
+    means: Vec<f32>,
+    squares: Vec<f32>,
+}
+
+impl Adam {
+    pub fn new(size: usize, epsilon: f32) -> Self {
+        Self { epsilon, steps: 0, means: vec![0.0; size], squares: vec![0.0; size] }
+    }
+
+    /// Moves `weights` against `gradient`.
+    pub fn step(&mut self, kernels: Kernels, weights: &mut [f32], gradient: &[f32], learning_rate: f64) {
+        assert!(weights.len() == self.means.len() && gradient.len() == self.means.len());
+        self.steps += 1;
+        let rate = (learning_rate / (1.0 - libm::pow(BETAS.0, self.steps as f64))) as f32;
+        let correction = (1.0 / (1.0 - libm::pow(BETAS.1, self.steps as f64)).sqrt()) as f32;
+        let epsilon = self.epsilon;
+        let moments = self.means.iter_mut().zip(&mut self.squares);
+        kernels.vectorise(
+            #[inline(always)]
+            || {
+                for ((weight, &slope), (mean, square)) in weights.iter_mut().zip(gradient).zip(moments) {
+                    *mean = flush((slope - *mean).mul_add((1.0 - BETAS.0) as f32, *mean));
+                    *square = flush(slope.mul_add(slope, -*square).mul_add((1.0 - BETAS.1) as f32, *square));
+                    *weight -= rate * *mean / square.sqrt().mul_add(correction, epsilon);
+                }
+            },
+        );
+    }
+}
+
+/// The moments of a dead unit decay towards subnormal numbers, on which CPUs are a hundred times slower.
+#[inline(always)]
+fn flush(value: f32) -> f32 {
+    if value.abs() < 1e-30 { 0.0 } else { value }
+}
+
+/// Shortens `gradient` to a Euclidean norm of at most `limit`, and gives the norm that it had.
+pub fn clip_norm(kernels: Kernels, gradient: &mut [f32], limit: f32) -> f32 {
+    kernels.vectorise(
+        #[inline(always)]
+        || {
+            let mut lanes = [0.0f32; 32];
+            let (lines, rest) = gradient.as_chunks::<32>();
+            for line in lines {
+                for (sum, value) in lanes.iter_mut().zip(line) {
+                    *sum += value * value;
+                }
+            }
+            let norm = lanes.into_iter().chain(rest.iter().map(|value| value * value)).sum::<f32>().sqrt();
+            if norm > limit {
+                for value in gradient {
+                    *value *= limit / norm;
+                }
+            }
+            norm
+        },
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use rollgrid_common::Packet;
+
+    use super::*;
+
+    fn slope(step: i32) -> f64 {
+        libm::sin(step as f64) + 0.3
+    }
+
+    #[test]
+    fn steps_follow_the_papers_algorithm_and_survive_a_save() {
+        let kernels = Kernels::available()[0];
+        let (mut adam, mut weights) = (Adam::new(1, 1e-8), [1.0]);
+        let (mut weight, mut mean, mut square) = (1.0, 0.0, 0.0);
+        for step in 1..=50 {
+            let saved: Adam = Packet::encode(&adam).unwrap().decode().unwrap();
+            assert_eq!(saved, adam);
+            adam = saved;
+            adam.step(kernels, &mut weights, &[slope(step) as f32], 0.01);
+            mean = 0.9 * mean + 0.1 * slope(step);
+            square = 0.999 * square + 0.001 * slope(step) * slope(step);
+            weight -= 0.01 * mean / (1.0 - 0.9f64.powi(step)) / ((square / (1.0 - 0.999f64.powi(step))).sqrt() + 1e-8);
+            assert!((weights[0] as f64 - weight).abs() < 1e-6, "step {step}");
+        }
+    }
+
+    #[test]
+    fn only_a_long_gradient_is_shortened() {
+        let (kernels, mut gradient) = (Kernels::available()[0], [1.0; 100]);
+        assert_eq!((clip_norm(kernels, &mut gradient, 20.0), gradient), (10.0, [1.0; 100]));
+        assert_eq!((clip_norm(kernels, &mut gradient, 5.0), gradient), (10.0, [0.5; 100]));
+    }
+}

@@ -1,0 +1,230 @@
+//! Describes the arithmetic on one sample, without doing it.
+
+use std::cell::RefCell;
+use std::ops::{Add, Div, Mul, Neg, Range, Sub};
+
+use crate::mlp::{Layer, Mlp};
+use crate::ops::{Binary, Unary};
+
+/// An operation, with the nodes that it reads.
+#[derive(Clone, Debug)]
+pub(crate) enum Op {
+    /// Fields of the sample, from this one on.
+    Fields(usize),
+    /// Weights, from this one on.
+    Weights(usize),
+    Scalar(usize),
+    Constant(f32),
+    Dense(Layer, usize),
+    Unary(Unary, usize),
+    Binary(Binary, usize, usize),
+    /// The sum of a node's features.
+    Sum(usize),
+    /// The largest of a node's features, through which no gradient flows.
+    Largest(usize),
+    /// Features of the second node, from the first number on.
+    Slice(usize, usize),
+    Concat(usize, usize),
+    /// The feature of the first node that the second one numbers.
+    Pick(usize, usize),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub op: Op,
+    pub width: usize,
+    /// Whether a weight's gradient lies behind this node.
+    pub trainable: bool,
+}
+
+/// A finished [`Graph`], in which every node reads only earlier ones.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) outputs: Vec<usize>,
+    pub(crate) totals: Vec<usize>,
+}
+
+/// Collects operations on [`Var`]s.
+#[derive(Default)]
+pub struct Graph {
+    nodes: RefCell<Vec<Node>>,
+}
+
+/// A few numbers for each sample. In arithmetic, a `Var` of width 1 is repeated to fit the other side.
+#[derive(Clone, Copy)]
+pub struct Var<'g> {
+    graph: &'g Graph,
+    node: usize,
+}
+
+impl Graph {
+    /// Fields of the sample.
+    pub fn fields(&self, range: Range<usize>) -> Var<'_> {
+        self.push(Op::Fields(range.start), range.len(), false)
+    }
+
+    /// Weights that are the same for every sample.
+    pub fn weights(&self, range: Range<usize>) -> Var<'_> {
+        self.push(Op::Weights(range.start), range.len(), true)
+    }
+
+    /// A number that is given anew with each batch.
+    pub fn scalar(&self, index: usize) -> Var<'_> {
+        self.push(Op::Scalar(index), 1, false)
+    }
+
+    pub fn constant(&self, value: f32) -> Var<'_> {
+        self.push(Op::Constant(value), 1, false)
+    }
+
+    /// A program that gives `outputs` for each sample, and sums each of `totals` over the samples.
+    /// The first total is the loss, if a gradient is asked for.
+    pub fn program(&self, outputs: &[Var<'_>], totals: &[Var<'_>]) -> Program {
+        assert!(totals.iter().all(|total| total.width() == 1), "a total is one number for each sample");
+        let nodes = |vars: &[Var<'_>]| vars.iter().map(|var| var.node).collect();
+        Program { nodes: self.nodes.borrow().clone(), outputs: nodes(outputs), totals: nodes(totals) }
+    }
+
+    fn push(&self, op: Op, width: usize, trainable: bool) -> Var<'_> {
+        let mut nodes = self.nodes.borrow_mut();
+        nodes.push(Node { op, width, trainable });
+        Var { graph: self, node: nodes.len() - 1 }
+    }
+}
+
+impl<'g> Var<'g> {
+    pub fn width(self) -> usize {
+        self.graph.nodes.borrow()[self.node].width
+    }
+
+    /// The output of `mlp` for this input.
+    pub fn through(self, mlp: &Mlp) -> Self {
+        mlp.layers().iter().fold(self, |input, layer| {
+            assert_eq!(input.width(), layer.inputs);
+            self.graph.push(Op::Dense(layer.clone(), input.node), layer.outputs, true)
+        })
+    }
+
+    pub fn exp(self) -> Self {
+        self.unary(Unary::Exp)
+    }
+
+    pub fn ln(self) -> Self {
+        self.unary(Unary::Ln)
+    }
+
+    pub fn softplus(self) -> Self {
+        self.unary(Unary::Softplus)
+    }
+
+    /// For arguments of at least 1.
+    pub fn ln_gamma(self) -> Self {
+        self.unary(Unary::LnGamma)
+    }
+
+    /// For arguments of at least 1.
+    pub fn digamma(self) -> Self {
+        self.unary(Unary::Digamma)
+    }
+
+    pub fn square(self) -> Self {
+        self.unary(Unary::Square)
+    }
+
+    /// On a tie the gradient goes to `self`; so too for `max`.
+    pub fn min(self, other: Self) -> Self {
+        self.binary(Binary::Min, other)
+    }
+
+    pub fn max(self, other: Self) -> Self {
+        self.binary(Binary::Max, other)
+    }
+
+    pub fn clamp(self, low: Self, high: Self) -> Self {
+        self.max(low).min(high)
+    }
+
+    /// 1 where the two differ and 0 elsewhere.
+    pub fn differs(self, other: Self) -> Self {
+        self.binary(Binary::Differs, other)
+    }
+
+    /// The sum of the features.
+    pub fn sum(self) -> Self {
+        if self.width() == 1 { self } else { self.graph.push(Op::Sum(self.node), 1, self.trainable()) }
+    }
+
+    pub fn slice(self, range: Range<usize>) -> Self {
+        assert!(range.end <= self.width());
+        self.graph.push(Op::Slice(range.start, self.node), range.len(), self.trainable())
+    }
+
+    pub fn concat(self, other: Self) -> Self {
+        let trainable = self.trainable() || other.trainable();
+        self.graph.push(Op::Concat(self.node, other.node), self.width() + other.width(), trainable)
+    }
+
+    /// The feature that `index` numbers.
+    pub fn pick(self, index: Self) -> Self {
+        self.graph.push(Op::Pick(self.node, index.node), 1, self.trainable())
+    }
+
+    pub fn log_softmax(self) -> Self {
+        let shifted = self - self.graph.push(Op::Largest(self.node), 1, false);
+        shifted - shifted.exp().sum().ln()
+    }
+
+    fn trainable(self) -> bool {
+        self.graph.nodes.borrow()[self.node].trainable
+    }
+
+    fn unary(self, op: Unary) -> Self {
+        self.graph.push(Op::Unary(op, self.node), self.width(), self.trainable())
+    }
+
+    fn binary(self, op: Binary, other: Self) -> Self {
+        let (left, right) = (self.width(), other.width());
+        assert!(left == right || left == 1 || right == 1, "widths {left} and {right} do not fit");
+        let trainable = op != Binary::Differs && (self.trainable() || other.trainable());
+        self.graph.push(Op::Binary(op, self.node, other.node), left.max(right), trainable)
+    }
+}
+
+macro_rules! arithmetic {
+    ($($name:ident $method:ident),*) => {$(
+        impl<'g> $name for Var<'g> {
+            type Output = Self;
+
+            fn $method(self, other: Self) -> Self {
+                self.binary(Binary::$name, other)
+            }
+        }
+
+        impl<'g> $name<f32> for Var<'g> {
+            type Output = Self;
+
+            fn $method(self, other: f32) -> Self {
+                self.binary(Binary::$name, self.graph.constant(other))
+            }
+        }
+
+        impl<'g> $name<Var<'g>> for f32 {
+            type Output = Var<'g>;
+
+            fn $method(self, other: Var<'g>) -> Var<'g> {
+                other.graph.constant(self).binary(Binary::$name, other)
+            }
+        }
+    )*};
+}
+
+arithmetic!(Add add, Sub sub, Mul mul, Div div);
+
+impl Neg for Var<'_> {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        self.unary(Unary::Neg)
+    }
+}

@@ -1,0 +1,299 @@
+//! Runs a [`Program`] over batches of samples, forwards and backwards.
+//!
+//! A batch is cut into tiles, which bounds memory and keeps it in cache. A tile is padded to whole vectors with copies
+//! of its last sample, whose gradient is zero. Buffers grow to the largest tile seen; after that nothing is allocated.
+
+use crate::graph::{Node, Op, Program};
+use crate::kernels::{Kernels, Weights};
+use crate::matrix::Matrix;
+use crate::ops::each;
+
+/// Gradients are summed tile by tile, so this number is part of every result.
+const TILE: usize = 512;
+
+/// A batch: rows of `width` fields each.
+#[derive(Clone, Copy)]
+pub struct Samples<'a> {
+    rows: &'a [f32],
+    width: usize,
+    chosen: Option<&'a [u32]>,
+    scalars: &'a [f32],
+}
+
+impl<'a> Samples<'a> {
+    pub fn new(rows: &'a [f32], width: usize) -> Self {
+        Self { rows, width, chosen: None, scalars: &[] }
+    }
+
+    /// Only the rows with these numbers, in this order.
+    pub fn choose(self, rows: &'a [u32]) -> Self {
+        Self { chosen: Some(rows), ..self }
+    }
+
+    /// The values of [`Graph::scalar`](crate::Graph::scalar).
+    pub fn scalars(self, scalars: &'a [f32]) -> Self {
+        Self { scalars, ..self }
+    }
+
+    fn len(&self) -> usize {
+        self.chosen.map_or(self.rows.len() / self.width, <[u32]>::len)
+    }
+
+    #[inline(always)]
+    fn row(&self, sample: usize) -> &'a [f32] {
+        &self.rows[self.chosen.map_or(sample, |rows| rows[sample] as usize) * self.width..][..self.width]
+    }
+}
+
+/// A program with its working memory.
+pub struct Machine {
+    program: Program,
+    kernels: Kernels,
+    values: Vec<Matrix>,
+    gradients: Vec<Matrix>,
+    /// Whether each node's gradient has been written during this tile.
+    reached: Vec<bool>,
+    /// For each node, a second gradient from a dense layer on its way to being added to the first.
+    spares: Vec<Matrix>,
+    outputs: Vec<f32>,
+    totals: Vec<f32>,
+}
+
+impl Machine {
+    pub fn new(program: Program, kernels: Kernels) -> Self {
+        let matrices = || program.nodes.iter().map(|node| Matrix::new(node.width)).collect();
+        Self {
+            kernels,
+            values: matrices(),
+            gradients: matrices(),
+            spares: matrices(),
+            reached: vec![false; program.nodes.len()],
+            outputs: Vec::new(),
+            totals: vec![0.0; program.totals.len()],
+            program,
+        }
+    }
+
+    /// Gives a row for each sample, holding the program's outputs side by side.
+    pub fn forward(&mut self, weights: &[f32], samples: Samples<'_>) -> &[f32] {
+        self.run(weights, samples, None);
+        &self.outputs
+    }
+
+    /// Adds to `gradient` that of `scale` times the first total, and gives the totals.
+    pub fn backward(&mut self, weights: &[f32], samples: Samples<'_>, scale: f32, gradient: &mut [f32]) -> &[f32] {
+        self.run(weights, samples, Some((scale, gradient)));
+        &self.totals
+    }
+
+    fn run(&mut self, weights: &[f32], samples: Samples<'_>, mut gradient: Option<(f32, &mut [f32])>) {
+        let width: usize = self.program.outputs.iter().map(|&node| self.program.nodes[node].width).sum();
+        self.outputs.resize(samples.len() * width, 0.0);
+        self.totals.fill(0.0);
+        self.kernels.vectorise(
+            #[inline(always)]
+            || {
+                for first in (0..samples.len()).step_by(TILE) {
+                    let count = TILE.min(samples.len() - first);
+                    for node in 0..self.values.len() {
+                        self.evaluate(node, weights, samples, first, count);
+                    }
+                    self.collect(first * width, width, count);
+                    if let Some((scale, gradient)) = &mut gradient {
+                        self.differentiate(weights, count, *scale, gradient);
+                    }
+                }
+            },
+        );
+    }
+
+    #[inline(always)]
+    fn evaluate(&mut self, node: usize, weights: &[f32], samples: Samples<'_>, first: usize, count: usize) {
+        let (values, [y, ..]) = self.values.split_at_mut(node) else { return };
+        y.resize(count);
+        let rows = 0..y.rows();
+        match self.program.nodes[node].op {
+            Op::Fields(start) => {
+                let (columns, stride, flat) = (y.columns(), y.stride(), y.flat_mut());
+                for column in 0..columns {
+                    let fields = &samples.row(first + column.min(count - 1))[start..start + rows.end];
+                    for (row, &field) in fields.iter().enumerate() {
+                        flat[row * stride + column] = field;
+                    }
+                }
+            }
+            Op::Weights(start) => rows.for_each(|row| y.row_mut(row).fill(weights[start + row])),
+            Op::Scalar(index) => y.row_mut(0).fill(samples.scalars[index]),
+            Op::Constant(value) => y.row_mut(0).fill(value),
+            Op::Dense(ref layer, x) => {
+                let matrix = Weights::new(&weights[layer.matrix()], layer.outputs, layer.inputs);
+                self.kernels.multiply(matrix, Some(&weights[layer.bias()]), &values[x], y);
+                if let Some(activation) = layer.activation {
+                    activation.forward(y.flat_mut());
+                }
+            }
+            Op::Unary(op, x) => {
+                for row in rows {
+                    op.forward(values[x].row(row), y.row_mut(row));
+                }
+            }
+            Op::Binary(op, a, b) => {
+                for row in rows {
+                    op.forward(values[a].row(row), values[b].row(row), y.row_mut(row));
+                }
+            }
+            ref op @ (Op::Sum(x) | Op::Largest(x)) => {
+                let y = y.row_mut(0);
+                y.copy_from_slice(values[x].row(0));
+                for row in 1..values[x].rows() {
+                    let x = values[x].row(row);
+                    match op {
+                        Op::Sum(_) => each!(y, x => *y += x),
+                        _ => each!(y, x => *y = if x > *y { x } else { *y }),
+                    }
+                }
+            }
+            Op::Slice(start, x) => rows.for_each(|row| y.row_mut(row).copy_from_slice(values[x].row(start + row))),
+            Op::Concat(a, b) => {
+                let (top, bottom) = y.flat_mut().split_at_mut(values[a].flat().len());
+                top.copy_from_slice(values[a].flat());
+                bottom.copy_from_slice(values[b].flat());
+            }
+            Op::Pick(x, index) => {
+                let (y, index) = (y.row_mut(0), values[index].row(0));
+                y.fill(f32::NAN);
+                for row in 0..values[x].rows() {
+                    let x = values[x].row(row);
+                    each!(y, x, index => *y = if index == row as f32 { x } else { *y });
+                }
+            }
+        }
+    }
+
+    /// Copies the tile's outputs to their rows, from `offset` on, and adds to the totals.
+    #[inline(always)]
+    fn collect(&mut self, mut offset: usize, width: usize, count: usize) {
+        for &node in &self.program.outputs {
+            for row in 0..self.values[node].rows() {
+                for (sample, &value) in self.values[node].row(row)[..count].iter().enumerate() {
+                    self.outputs[offset + sample * width] = value;
+                }
+                offset += 1;
+            }
+        }
+        for (&node, total) in self.program.totals.iter().zip(&mut self.totals) {
+            // The padding is left out on a copy, since the gradient still needs it as it is.
+            let copy = &mut self.spares[node];
+            copy.resize(count);
+            copy.row_mut(0).copy_from_slice(self.values[node].row(0));
+            copy.row_mut(0)[count..].fill(0.0);
+            self.kernels.add_row_sums(copy, std::slice::from_mut(total));
+        }
+    }
+
+    #[inline(always)]
+    fn differentiate(&mut self, weights: &[f32], count: usize, scale: f32, gradient: &mut [f32]) {
+        let loss = self.program.totals[0];
+        self.reached.fill(false);
+        let mut all =
+            Earlier { nodes: &self.program.nodes, gradients: &mut self.gradients, reached: &mut self.reached, count };
+        if let Some(seed) = all.accumulator(loss) {
+            seed.row_mut(0)[..count].fill(scale);
+        }
+        for node in (0..=loss).rev() {
+            if self.reached[node] {
+                self.pass_back(node, weights, count, gradient);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn pass_back(&mut self, node: usize, weights: &[f32], count: usize, gradient: &mut [f32]) {
+        let (gradients, [dy, ..]) = self.gradients.split_at_mut(node) else { return };
+        let (nodes, values) = (&self.program.nodes, &self.values);
+        let mut earlier = Earlier { nodes, gradients, reached: &mut self.reached, count };
+        match nodes[node].op {
+            Op::Fields(_) | Op::Scalar(_) | Op::Constant(_) | Op::Largest(_) => {}
+            Op::Weights(start) => self.kernels.add_row_sums(dy, &mut gradient[start..start + dy.rows()]),
+            Op::Dense(ref layer, x) => {
+                if let Some(activation) = layer.activation {
+                    activation.backward(values[node].flat(), dy.flat_mut());
+                }
+                self.kernels.add_row_sums(dy, &mut gradient[layer.bias()]);
+                self.kernels.add_products(dy, &values[x], &mut gradient[layer.matrix()]);
+                if nodes[x].trainable {
+                    let matrix = Weights::new(&weights[layer.matrix()], layer.outputs, layer.inputs).transposed();
+                    let first = !std::mem::replace(&mut earlier.reached[x], true);
+                    let dx = if first { &mut earlier.gradients[x] } else { &mut self.spares[x] };
+                    dx.resize(count);
+                    self.kernels.multiply(matrix, None, dy, dx);
+                    if !first {
+                        earlier.add_rows(x, 0, &self.spares[x], 0, layer.inputs);
+                    }
+                }
+            }
+            Op::Unary(op, x) => {
+                let Some(dx) = earlier.accumulator(x) else { return };
+                for row in 0..dy.rows() {
+                    op.backward(values[x].row(row), values[node].row(row), dy.row(row), dx.row_mut(row));
+                }
+            }
+            Op::Binary(op, a, b) => {
+                for (left, x) in [(true, a), (false, b)] {
+                    let Some(dx) = earlier.accumulator(x) else { continue };
+                    for row in 0..dy.rows() {
+                        op.backward(left, values[a].row(row), values[b].row(row), dy.row(row), dx.row_mut(row));
+                    }
+                }
+            }
+            Op::Sum(x) => earlier.add_rows(x, 0, dy, 0, nodes[x].width),
+            Op::Slice(start, x) => earlier.add_rows(x, start, dy, 0, dy.rows()),
+            Op::Concat(a, b) => {
+                earlier.add_rows(a, 0, dy, 0, nodes[a].width);
+                earlier.add_rows(b, 0, dy, nodes[a].width, nodes[b].width);
+            }
+            Op::Pick(x, index) => {
+                let Some(dx) = earlier.accumulator(x) else { return };
+                let (dy, index) = (dy.row(0), values[index].row(0));
+                for row in 0..dx.rows() {
+                    let dx = dx.row_mut(row);
+                    each!(dx, dy, index => *dx += if index == row as f32 { dy } else { 0.0 });
+                }
+            }
+        }
+    }
+}
+
+/// The gradients of the nodes before the one being differentiated.
+struct Earlier<'a> {
+    nodes: &'a [Node],
+    gradients: &'a mut [Matrix],
+    reached: &'a mut [bool],
+    count: usize,
+}
+
+impl Earlier<'_> {
+    /// The gradient of `node`, zero at first use; `None` if no weight depends on it.
+    #[inline(always)]
+    fn accumulator(&mut self, node: usize) -> Option<&mut Matrix> {
+        if !self.nodes[node].trainable {
+            return None;
+        }
+        let gradient = &mut self.gradients[node];
+        if !std::mem::replace(&mut self.reached[node], true) {
+            gradient.resize(self.count);
+            gradient.flat_mut().fill(0.0);
+        }
+        Some(gradient)
+    }
+
+    /// Adds `rows` rows of `source`, from `from` on, to the gradient of `node`, from `to` on.
+    #[inline(always)]
+    fn add_rows(&mut self, node: usize, to: usize, source: &Matrix, from: usize, rows: usize) {
+        let Some(gradient) = self.accumulator(node) else { return };
+        for row in 0..rows {
+            let (dx, dy) = (gradient.row_mut(to + row), source.row(from + row));
+            each!(dx, dy => *dx += dy);
+        }
+    }
+}

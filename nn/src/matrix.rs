@@ -1,0 +1,84 @@
+//! Storage for one value of a graph over a tile of samples.
+//!
+//! A row is one feature of all samples, so vectors run across samples and any layer width fills them.
+
+use bytemuck::{Pod, Zeroable};
+use ndarray::Array1;
+
+/// The samples in one cache line, and the lanes of the widest vector.
+pub(crate) const LANES: usize = 16;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([f32; LANES]);
+
+pub(crate) struct Matrix {
+    lines: Array1<Line>,
+    rows: usize,
+    columns: usize,
+    stride: usize,
+}
+
+impl Matrix {
+    pub fn new(rows: usize) -> Self {
+        Self { lines: Array1::from_vec(Vec::new()), rows, columns: 0, stride: 0 }
+    }
+
+    /// Makes room for `samples`, rounded up to whole lines. It allocates only to grow, and leaves old contents.
+    pub fn resize(&mut self, samples: usize) {
+        let lines = samples.div_ceil(LANES);
+        self.columns = lines * LANES;
+        // An odd number of lines keeps the rows of a column from competing for one cache set.
+        self.stride = (lines | 1) * LANES;
+        let needed = self.rows * (lines | 1);
+        if self.lines.len() < needed {
+            self.lines = Array1::from_elem(needed, Line::zeroed());
+        }
+    }
+
+    #[inline(always)]
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// A multiple of [`LANES`].
+    #[inline(always)]
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    #[inline(always)]
+    pub fn stride(&self) -> usize {
+        self.stride
+    }
+
+    /// All rows, with the unused line that may follow each.
+    #[inline(always)]
+    pub fn flat(&self) -> &[f32] {
+        let lines = self.lines.as_slice().expect("a one-dimensional array is contiguous");
+        &bytemuck::cast_slice(lines)[..self.rows * self.stride]
+    }
+
+    #[inline(always)]
+    pub fn flat_mut(&mut self) -> &mut [f32] {
+        let lines = self.lines.as_slice_mut().expect("a one-dimensional array is contiguous");
+        &mut bytemuck::cast_slice_mut(lines)[..self.rows * self.stride]
+    }
+
+    /// A matrix of one row stands for that row repeated.
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> &[f32] {
+        &self.flat()[self.start(row)..][..self.columns]
+    }
+
+    #[inline(always)]
+    pub fn row_mut(&mut self, row: usize) -> &mut [f32] {
+        let (start, columns) = (self.start(row), self.columns);
+        &mut self.flat_mut()[start..][..columns]
+    }
+
+    #[inline(always)]
+    fn start(&self, row: usize) -> usize {
+        if self.rows == 1 { 0 } else { row * self.stride }
+    }
+}

@@ -1,0 +1,111 @@
+//! Multi-layer perceptrons, as places in one flat vector of weights.
+
+use std::ops::Range;
+
+use rollgrid_common::Stream;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The function applied after a hidden layer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Activation {
+    Tanh,
+    Relu,
+}
+
+/// A matrix with one row for each output, then a bias for each.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Layer {
+    offset: usize,
+    pub inputs: usize,
+    pub outputs: usize,
+    pub activation: Option<Activation>,
+}
+
+impl Layer {
+    pub fn matrix(&self) -> Range<usize> {
+        self.offset..self.offset + self.inputs * self.outputs
+    }
+
+    pub fn bias(&self) -> Range<usize> {
+        self.matrix().end..self.matrix().end + self.outputs
+    }
+}
+
+/// Dense layers, of which the last has no activation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mlp {
+    layers: Vec<Layer>,
+}
+
+/// Hands out consecutive places in a vector of weights.
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    size: usize,
+}
+
+impl Layout {
+    pub fn mlp(&mut self, inputs: usize, hidden: &[usize], outputs: usize, activation: Activation) -> Mlp {
+        let sizes = [&[inputs], hidden, &[outputs]].concat();
+        let layers = sizes.windows(2).enumerate().map(|(depth, pair)| Layer {
+            offset: self.reserve((pair[0] + 1) * pair[1]).start,
+            inputs: pair[0],
+            outputs: pair[1],
+            activation: (depth < hidden.len()).then_some(activation),
+        });
+        Mlp { layers: layers.collect() }
+    }
+
+    pub fn reserve(&mut self, count: usize) -> Range<usize> {
+        self.size += count;
+        self.size - count..self.size
+    }
+
+    /// How many weights have been handed out.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+}
+
+impl Mlp {
+    pub(crate) fn layers(&self) -> &[Layer] {
+        &self.layers
+    }
+
+    /// Where its weights lie.
+    pub fn range(&self) -> Range<usize> {
+        self.layers[0].offset..self.layers[self.layers.len() - 1].bias().end
+    }
+
+    /// Draws orthogonal matrices, scaled by √2 or, in the last layer, by `output_gain`. Biases start at zero.
+    pub fn initialise(&self, weights: &mut [f32], output_gain: f64, stream: &mut Stream) {
+        for layer in &self.layers {
+            let gain = if layer.activation.is_some() { std::f64::consts::SQRT_2 } else { output_gain };
+            let (short, long) = (layer.inputs.min(layer.outputs), layer.inputs.max(layer.outputs));
+            let basis = orthonormal(short, long, stream);
+            for (index, weight) in weights[layer.matrix()].iter_mut().enumerate() {
+                let (output, input) = (index / layer.inputs, index % layer.inputs);
+                let value = if layer.outputs == short { basis[output][input] } else { basis[input][output] };
+                *weight = (gain * value) as f32;
+            }
+            weights[layer.bias()].fill(0.0);
+        }
+    }
+}
+
+/// Random orthonormal vectors, by modified Gram–Schmidt: a library's QR would order its sums by instruction set.
+fn orthonormal(count: usize, length: usize, stream: &mut Stream) -> Vec<Vec<f64>> {
+    let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
+    let mut basis: Vec<Vec<f64>> = Vec::with_capacity(count);
+    for _ in 0..count {
+        let mut vector: Vec<f64> = (0..length).map(|_| stream.normal()).collect();
+        for earlier in &basis {
+            let overlap = dot(&vector, earlier);
+            vector.iter_mut().zip(earlier).for_each(|(value, along)| *value -= overlap * along);
+        }
+        let norm = dot(&vector, &vector).sqrt();
+        basis.push(vector.into_iter().map(|value| value / norm).collect());
+    }
+    basis
+}

@@ -1,0 +1,120 @@
+//! Element-wise operations, each beside its derivative.
+//!
+//! These loops are inlined into [`Kernels::vectorise`](crate::Kernels::vectorise). They are macros rather than
+//! functions of closures because a closure that is not inlined loses the path's instructions.
+
+use crate::math;
+use crate::mlp::Activation;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unary {
+    Neg,
+    Square,
+    Exp,
+    Ln,
+    Softplus,
+    LnGamma,
+    Digamma,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Binary {
+    Add,
+    Sub,
+    Mul,
+    Div,
+    Min,
+    Max,
+    Differs,
+}
+
+/// Runs `$body` for each element of `$target`, with each of the named slices standing for its element there.
+macro_rules! each {
+    ($target:ident $(, $source:ident)* => $body:expr) => {{
+        $(let $source = &$source[..$target.len()];)*
+        for (_index, $target) in $target.iter_mut().enumerate() {
+            $(let $source = $source[_index];)*
+            $body;
+        }
+    }};
+}
+pub(crate) use each;
+
+impl Unary {
+    #[inline(always)]
+    pub fn forward(self, x: &[f32], y: &mut [f32]) {
+        match self {
+            Self::Neg => each!(y, x => *y = -x),
+            Self::Square => each!(y, x => *y = x * x),
+            Self::Exp => each!(y, x => *y = math::exp(x)),
+            Self::Ln => each!(y, x => *y = math::ln(x)),
+            Self::Softplus => each!(y, x => *y = math::softplus(x)),
+            Self::LnGamma => each!(y, x => *y = math::ln_gamma(x)),
+            Self::Digamma => each!(y, x => *y = math::digamma(x)),
+        }
+    }
+
+    /// Adds to `dx` what `dy` passes back through `y = self(x)`.
+    #[inline(always)]
+    pub fn backward(self, x: &[f32], y: &[f32], dy: &[f32], dx: &mut [f32]) {
+        match self {
+            Self::Neg => each!(dx, dy => *dx -= dy),
+            Self::Square => each!(dx, dy, x => *dx += dy * 2.0 * x),
+            Self::Exp => each!(dx, dy, y => *dx += dy * y),
+            Self::Ln => each!(dx, dy, x => *dx += dy / x),
+            Self::Softplus => each!(dx, dy, x => *dx += dy * math::sigmoid(x)),
+            Self::LnGamma => each!(dx, dy, x => *dx += dy * math::digamma(x)),
+            Self::Digamma => each!(dx, dy, x => *dx += dy * math::trigamma(x)),
+        }
+    }
+}
+
+impl Binary {
+    #[inline(always)]
+    pub fn forward(self, a: &[f32], b: &[f32], y: &mut [f32]) {
+        match self {
+            Self::Add => each!(y, a, b => *y = a + b),
+            Self::Sub => each!(y, a, b => *y = a - b),
+            Self::Mul => each!(y, a, b => *y = a * b),
+            Self::Div => each!(y, a, b => *y = a / b),
+            Self::Min => each!(y, a, b => *y = if b < a { b } else { a }),
+            Self::Max => each!(y, a, b => *y = if b > a { b } else { a }),
+            Self::Differs => each!(y, a, b => *y = if a == b { 0.0 } else { 1.0 }),
+        }
+    }
+
+    /// Adds to `dx` what `dy` passes back to `a`, if `left`, or else to `b`.
+    #[inline(always)]
+    pub fn backward(self, left: bool, a: &[f32], b: &[f32], dy: &[f32], dx: &mut [f32]) {
+        match (self, left) {
+            (Self::Add, _) | (Self::Sub, true) => each!(dx, dy => *dx += dy),
+            (Self::Sub, false) => each!(dx, dy => *dx -= dy),
+            (Self::Mul, true) => each!(dx, dy, b => *dx += dy * b),
+            (Self::Mul, false) => each!(dx, dy, a => *dx += dy * a),
+            (Self::Div, true) => each!(dx, dy, b => *dx += dy / b),
+            (Self::Div, false) => each!(dx, dy, a, b => *dx -= dy * a / (b * b)),
+            (Self::Min, _) => each!(dx, dy, a, b => *dx += if (b < a) != left { dy } else { 0.0 }),
+            (Self::Max, _) => each!(dx, dy, a, b => *dx += if (b > a) != left { dy } else { 0.0 }),
+            (Self::Differs, _) => {}
+        }
+    }
+}
+
+impl Activation {
+    #[inline(always)]
+    pub(crate) fn forward(self, y: &mut [f32]) {
+        match self {
+            Self::Tanh => each!(y => *y = math::tanh(*y)),
+            Self::Relu => each!(y => *y = math::relu(*y)),
+        }
+    }
+
+    /// Turns the gradient of the activation's output `y` into that of its input.
+    #[inline(always)]
+    pub(crate) fn backward(self, y: &[f32], dy: &mut [f32]) {
+        match self {
+            Self::Tanh => each!(dy, y => *dy *= y.mul_add(-y, 1.0)),
+            Self::Relu => each!(dy, y => *dy = if y > 0.0 { *dy } else { 0.0 }),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The machine's promises: right gradients, the same bits on every path, and rows that ignore their batch.
+
+use rollgrid_common::{Purpose, Stream};
+use rollgrid_nn::{Activation, Distribution, Graph, Kernels, Layout, Machine, Program, Samples};
+
+const WIDTH: usize = 7;
+
+struct Case {
+    program: Program,
+    weights: Vec<f32>,
+    rows: Vec<f32>,
+}
+
+/// A loss that uses every operation, on a trunk that feeds two networks.
+fn case(activation: Activation, samples: usize) -> Case {
+    let mut layout = Layout::default();
+    let networks =
+        [layout.mlp(4, &[9], 5, activation), layout.mlp(5, &[7], 4, activation), layout.mlp(5, &[], 2, activation)];
+    let graph = Graph::default();
+    let trunk = graph.fields(0..4).through(&networks[0]);
+    let (head, mean) = (trunk.through(&networks[1]), trunk.through(&networks[2]));
+    let gaussian = mean.concat(graph.weights(layout.reserve(2)));
+    let mut loss = head.slice(1..3).clamp(mean, mean + graph.scalar(0)).square().sum();
+    for (distribution, head, action) in [
+        (Distribution::Categorical, head, 4..5),
+        (Distribution::Beta, head, 5..7),
+        (Distribution::Gaussian, gaussian, 5..7),
+    ] {
+        let (log, entropy) = distribution.log_probability_and_entropy(head, graph.fields(action));
+        loss = loss + 0.1 * log - 0.3 * entropy;
+    }
+    let mut stream = Stream::new(3, Purpose::Weights, 0, 0);
+    let weights = (0..layout.size()).map(|_| 0.3 * stream.normal() as f32).collect();
+    let field = |k| if k % WIDTH == 4 { stream.index(4) as f32 } else { stream.uniform(-0.9, 0.9) as f32 };
+    Case { program: graph.program(&[loss], &[loss]), weights, rows: (0..samples * WIDTH).map(field).collect() }
+}
+
+impl Case {
+    fn samples(&self) -> Samples<'_> {
+        Samples::new(&self.rows, WIDTH).scalars(&[0.7])
+    }
+
+    fn gradient(&self, machine: &mut Machine) -> (Vec<f32>, f32) {
+        let mut gradient = vec![0.0; self.weights.len()];
+        let total = machine.backward(&self.weights, self.samples(), 0.5, &mut gradient)[0];
+        (gradient, total)
+    }
+}
+
+#[test]
+fn gradients_match_finite_differences() {
+    for activation in [Activation::Tanh, Activation::Relu] {
+        let case = case(activation, 601);
+        let mut machine = Machine::new(case.program.clone(), Kernels::available()[0]);
+        let (gradient, total) = case.gradient(&mut machine);
+        let mut loss = |index: usize, shift: f32| {
+            let mut weights = case.weights.clone();
+            weights[index] += shift;
+            machine.forward(&weights, case.samples()).iter().map(|&loss| loss as f64).sum::<f64>()
+        };
+        assert!((loss(0, 0.0) / total as f64 - 1.0).abs() < 1e-5);
+        let largest = gradient.iter().fold(0.0f32, |most, slope| most.max(slope.abs())) as f64;
+        for (index, &slope) in gradient.iter().enumerate() {
+            let measured = 0.5 * (loss(index, 1e-3) - loss(index, -1e-3)) / 2e-3;
+            assert!((measured - slope as f64).abs() < 1e-3 * largest, "weight {index}: {slope} against {measured}");
+        }
+    }
+}
+
+#[test]
+fn every_path_gives_the_same_bits() {
+    let case = case(Activation::Tanh, 601);
+    let paths = Kernels::available().into_iter();
+    let results: Vec<_> =
+        paths.map(|kernels| case.gradient(&mut Machine::new(case.program.clone(), kernels))).collect();
+    assert!(results.iter().all(|result| *result == results[0]));
+}
+
+#[test]
+fn a_row_depends_neither_on_its_batch_nor_on_earlier_ones() {
+    let (large, small) = (case(Activation::Tanh, 601), case(Activation::Tanh, 21));
+    let mut machine = Machine::new(large.program.clone(), Kernels::available()[0]);
+    let fresh = small.gradient(&mut machine);
+    let all = machine.forward(&large.weights, large.samples()).to_vec();
+    assert_eq!(machine.forward(&large.weights, large.samples().choose(&[600, 17])), [all[600], all[17]]);
+    Case { weights: vec![f32::NAN; large.weights.len()], ..large }.gradient(&mut machine);
+    assert_eq!(small.gradient(&mut machine), fresh);
+}
+
+#[test]
+fn initial_matrices_are_orthogonal() {
+    let mut layout = Layout::default();
+    let mlp = layout.mlp(5, &[], 3, Activation::Tanh);
+    let mut weights = vec![1.0; layout.size()];
+    mlp.initialise(&mut weights, 2.0, &mut Stream::new(0, Purpose::Weights, 0, 0));
+    for (i, j) in [(0, 0), (0, 1), (1, 2), (2, 2)] {
+        let dot: f32 = (0..5).map(|k| weights[5 * i + k] * weights[5 * j + k]).sum();
+        assert!((dot - if i == j { 4.0 } else { 0.0 }).abs() < 1e-5);
+    }
+    assert_eq!(weights[15..], [0.0; 3]);
+}
