@@ -30,6 +30,11 @@ impl Stream {
         Self(Xoshiro256PlusPlus::from_seed(blake3::hash(key.as_flattened()).into()))
     }
 
+    /// A new stream, independent of what this one gives from here on.
+    pub fn split(&mut self) -> Self {
+        Self(Xoshiro256PlusPlus::seed_from_u64(self.bits()))
+    }
+
     /// 64 random bits.
     #[inline]
     pub fn bits(&mut self) -> u64 {

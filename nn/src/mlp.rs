@@ -73,6 +73,10 @@ impl Mlp {
         &self.layers
     }
 
+    pub fn outputs(&self) -> usize {
+        self.layers[self.layers.len() - 1].outputs
+    }
+
     /// Where its weights lie.
     pub fn range(&self) -> Range<usize> {
         self.layers[0].offset..self.layers[self.layers.len() - 1].bias().end

@@ -1,0 +1,123 @@
+//! The trait that an algorithm implements.
+
+use rollgrid_common::settings::Settings;
+use rollgrid_common::{Control, Error, Result, Spaces, text};
+use rollgrid_envs::Env;
+use rollgrid_nn::Kernels;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Policy, Progress};
+
+/// The most weights in a trial's networks.
+pub(crate) const MAX_WEIGHTS: u64 = 50_000_000;
+/// The most numbers in the data that a learner holds.
+pub(crate) const MAX_NUMBERS: u64 = 250_000_000;
+
+/// A value that can be stored and sent.
+pub(crate) trait Data: Serialize + DeserializeOwned + Send + 'static {}
+
+impl<T: Serialize + DeserializeOwned + Send + 'static> Data for T {}
+
+/// What an algorithm is built for. The coordinator has these too, though it has no environment.
+#[derive(Clone)]
+pub(crate) struct Setup {
+    pub seed: u64,
+    pub spaces: Spaces,
+    pub kernels: Kernels,
+}
+
+/// Jobs that may run at the same time.
+pub(crate) struct Jobs<J> {
+    pub jobs: Vec<J>,
+    /// How many there would have been with no limit on `width`.
+    pub most: usize,
+}
+
+impl<J> Jobs<J> {
+    /// Jobs whose number the spec decides.
+    pub fn fixed(jobs: Vec<J>) -> Self {
+        Self { most: jobs.len(), jobs }
+    }
+
+    /// Divides `count` independent items between at most `width` jobs.
+    pub fn divided(count: usize, width: usize, job: impl FnMut(std::ops::Range<usize>) -> J) -> Self {
+        let parts = width.clamp(1, count);
+        Self { jobs: (0..parts).map(|index| part(count, parts, index)).map(job).collect(), most: count }
+    }
+}
+
+/// The `index`th of `parts` nearly equal pieces of `0..count`.
+pub(crate) fn part(count: usize, parts: usize, index: usize) -> std::ops::Range<usize> {
+    count * index / parts..count * (index + 1) / parts
+}
+
+/// What one iteration did.
+pub(crate) struct Iteration {
+    pub steps: u64,
+    /// Of the training episodes that ended.
+    pub returns: Vec<f64>,
+    /// The same names in every iteration.
+    pub diagnostics: Vec<(&'static str, f64)>,
+}
+
+/// A way of learning, as rounds of jobs. `Self` holds what never changes; `State` holds all that does.
+pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
+    const ID: &'static str;
+    type Settings: Settings;
+    type State: Data;
+    type Job: Data;
+    type Output: Data;
+    /// Working memory that outlives a job. It must not affect any result.
+    type Scratch: Send;
+    /// What a warm start takes from another trial.
+    type Heritage: Data;
+
+    fn new(settings: Self::Settings, setup: Setup) -> Result<Self>;
+
+    fn scratch(&self) -> Self::Scratch;
+
+    fn start(&self, env: &dyn Env) -> Result<Self::State>;
+
+    fn bequeath(state: Self::State) -> Self::Heritage;
+
+    /// Makes a new state continue from `heritage`, or says why it cannot.
+    fn inherit(&self, state: &mut Self::State, heritage: Self::Heritage) -> Result<()>;
+
+    /// The next jobs. `width` is how many could run at once, and must not affect what their outputs add up to.
+    fn ask(&self, state: &Self::State, progress: &Progress, width: usize) -> Jobs<Self::Job>;
+
+    /// A pure function of the job.
+    fn run(
+        &self,
+        job: Self::Job,
+        env: &dyn Env,
+        scratch: &mut Self::Scratch,
+        control: &Control,
+    ) -> Result<Self::Output>;
+
+    /// Takes the outputs, in job order. Gives an [`Iteration`] when they end one, where a checkpoint may follow.
+    fn tell(
+        &self,
+        state: &mut Self::State,
+        progress: &Progress,
+        outputs: Vec<Self::Output>,
+    ) -> Result<Option<Iteration>>;
+
+    /// The policy that would be delivered if training ended now.
+    fn policy(&self, state: &Self::State) -> Policy;
+}
+
+/// The error for an output of another kind than its job.
+pub(crate) fn unexpected_output() -> Error {
+    Error::failure("a worker answered with the result of another kind of job")
+}
+
+/// Refuses a size past its limit, blaming the setting `key`.
+pub(crate) fn check_size(key: &str, what: &str, size: u64, limit: u64) -> Result<()> {
+    if size <= limit {
+        return Ok(());
+    }
+    let (size, limit) = (text::grouped(size), text::grouped(limit));
+    Err(Error::setting(key, format!("leads to {size} {what}, and the limit is {limit}")).help("lower it"))
+}

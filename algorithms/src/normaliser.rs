@@ -1,0 +1,103 @@
+//! Running statistics that bring observations and rewards to a scale that networks learn at.
+
+use serde::{Deserialize, Serialize};
+
+/// Normalised observations are clipped to this many standard deviations.
+const LIMIT: f32 = 10.0;
+
+/// The mean and variance of each feature, over all rows so far.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Moments {
+    count: f64,
+    means: Vec<f64>,
+    /// Sums of squared distances from the mean.
+    spreads: Vec<f64>,
+}
+
+/// Maps an observation to `(observation − mean) × factor`, within `±limit`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Scaler {
+    means: Vec<f32>,
+    factors: Vec<f32>,
+    limit: f32,
+}
+
+impl Moments {
+    pub fn new(width: usize) -> Self {
+        Self { count: 0.0, means: vec![0.0; width], spreads: vec![0.0; width] }
+    }
+
+    /// Welford's update, with the features at the start of `row`.
+    #[inline(always)]
+    pub fn add(&mut self, row: &[f32]) {
+        self.count += 1.0;
+        let share = 1.0 / self.count;
+        for ((mean, spread), &value) in self.means.iter_mut().zip(&mut self.spreads).zip(row) {
+            let distance = f64::from(value) - *mean;
+            *mean += distance * share;
+            *spread += distance * (f64::from(value) - *mean);
+        }
+    }
+
+    /// With no rows yet, it changes nothing.
+    pub fn scaler(&self) -> Scaler {
+        if self.count == 0.0 {
+            return Scaler {
+                means: vec![0.0; self.means.len()],
+                factors: vec![1.0; self.means.len()],
+                limit: f32::MAX,
+            };
+        }
+        Scaler {
+            means: self.means.iter().map(|&mean| mean as f32).collect(),
+            factors: self.spreads.iter().map(|spread| (1.0 / (spread / self.count + 1e-8).sqrt()) as f32).collect(),
+            limit: LIMIT,
+        }
+    }
+}
+
+impl Scaler {
+    /// Normalises the observation at the start of each of `rows`, which have `width` numbers.
+    #[inline(always)]
+    pub fn apply(&self, rows: &mut [f32], width: usize) {
+        for row in rows.chunks_exact_mut(width) {
+            for ((value, mean), factor) in row.iter_mut().zip(&self.means).zip(&self.factors) {
+                *value = ((*value - mean) * factor).max(-self.limit).min(self.limit);
+            }
+        }
+    }
+}
+
+/// The root mean square of the discounted sums of rewards. Unlike their deviation, it is not zero for a steady reward.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ReturnScale {
+    count: f64,
+    squares: f64,
+}
+
+impl ReturnScale {
+    #[inline]
+    pub fn add(&mut self, discounted: f64) {
+        self.count += 1.0;
+        self.squares += discounted * discounted;
+    }
+
+    /// What to multiply rewards by.
+    pub fn factor(&self) -> f64 {
+        if self.squares > 0.0 { (self.count / self.squares).sqrt() } else { 1.0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_small_spread_far_from_zero_is_recovered() {
+        let mut moments = Moments::new(1);
+        [9998.0, 10_002.0].repeat(5000).chunks(1).for_each(|row| moments.add(row));
+        let mut rows = [10_001.0, 7.0, 0.0, 7.0];
+        moments.scaler().apply(&mut rows, 2);
+        assert_eq!(rows, [0.5, 7.0, -LIMIT, 7.0]);
+    }
+}

@@ -1,0 +1,113 @@
+//! Finds environments and algorithms by id, and builds them from a spec.
+
+use std::sync::Arc;
+
+use rollgrid_common::settings::{self, Table};
+use rollgrid_common::spec::{Files, Spec, WARM_START};
+use rollgrid_common::{Blob, Error, Packet, Result, Spaces, text};
+use rollgrid_envs::{Env, EnvKind, Environment};
+use rollgrid_nn::Kernels;
+use serde_json::Value;
+
+use crate::algorithm::{Algorithm, Setup};
+use crate::trial::{self, Trainer, TypedTrainer};
+
+/// A registered algorithm.
+#[derive(Clone, Copy)]
+pub struct AlgorithmKind {
+    pub id: &'static str,
+    pub schema: fn() -> Value,
+    /// What a warm start takes from a checkpoint of this algorithm.
+    pub heritage: fn(&Packet) -> Result<Blob>,
+    resolve: fn(&Table) -> Result<Table>,
+    build: fn(&Spec, Setup) -> Result<Box<dyn Trainer>>,
+}
+
+impl AlgorithmKind {
+    pub(crate) fn of<A: Algorithm>() -> Self {
+        Self {
+            id: A::ID,
+            schema: settings::schema::<A::Settings>,
+            heritage: trial::heritage::<A>,
+            resolve: |table| Ok(settings::to_table(&settings::parse::<A::Settings>("algorithm", table)?)),
+            build: |spec, setup| {
+                let spaces = setup.spaces.clone();
+                let algorithm = Arc::new(A::new(settings::parse("algorithm", &spec.algorithm.settings)?, setup)?);
+                Ok(Box::new(TypedTrainer { algorithm, spaces, stop: spec.stop.clone() }))
+            },
+        }
+    }
+}
+
+/// The environments and algorithms that a rollgrid binary offers. The default has the built-in ones.
+#[derive(Clone)]
+pub struct Registry {
+    envs: Vec<EnvKind>,
+    algorithms: Vec<AlgorithmKind>,
+}
+
+impl Default for Registry {
+    fn default() -> Self {
+        Self { envs: rollgrid_envs::builtin(), algorithms: crate::builtin() }
+    }
+}
+
+impl Registry {
+    /// Adds an environment, in place of any other with its id.
+    #[must_use]
+    pub fn with_env<E: Environment>(mut self) -> Self {
+        self.envs.retain(|kind| kind.id != E::ID);
+        self.envs.push(EnvKind::of::<E>());
+        self
+    }
+}
+
+#[doc(hidden)]
+impl Registry {
+    pub fn envs(&self) -> &[EnvKind] {
+        &self.envs
+    }
+
+    pub fn algorithms(&self) -> &[AlgorithmKind] {
+        &self.algorithms
+    }
+
+    pub fn env_kind(&self, id: &str) -> Result<EnvKind> {
+        find("env.id", id, &self.envs, |kind| kind.id)
+    }
+
+    pub fn algorithm_kind(&self, id: &str) -> Result<AlgorithmKind> {
+        find("algorithm.id", id, &self.algorithms, |kind| kind.id)
+    }
+
+    /// Checks each setting by itself, and writes out every default, so that the spec means the same in any version.
+    pub fn resolve(&self, table: &Table) -> Result<Spec> {
+        let mut spec = Spec::parse(table)?;
+        spec.env.settings = (self.env_kind(&spec.env.id)?.resolve)(&spec.env.settings)?;
+        spec.algorithm.settings = (self.algorithm_kind(&spec.algorithm.id)?.resolve)(&spec.algorithm.settings)?;
+        Ok(spec)
+    }
+
+    pub fn env(&self, spec: &Spec, files: &Files) -> Result<Arc<dyn Env>> {
+        (self.env_kind(&spec.env.id)?.build)(&spec.env.settings, files)
+    }
+
+    pub fn trainer(&self, spec: &Spec, spaces: Spaces, kernels: Kernels) -> Result<Box<dyn Trainer>> {
+        (self.algorithm_kind(&spec.algorithm.id)?.build)(spec, Setup { seed: spec.seed, spaces, kernels })
+    }
+
+    /// Checks the settings against each other, the data and the warm start.
+    pub fn check(&self, spec: &Spec, files: &Files, kernels: Kernels) -> Result<Arc<dyn Env>> {
+        let env = self.env(spec, files)?;
+        let trainer = self.trainer(spec, env.spaces(), kernels)?;
+        if let Some(heritage) = files.blobs().get(WARM_START) {
+            trainer.start(&*env, Some(heritage))?;
+        }
+        Ok(env)
+    }
+}
+
+fn find<K: Copy>(key: &str, id: &str, kinds: &[K], id_of: fn(&K) -> &'static str) -> Result<K> {
+    let unknown = || Error::setting(key, format!("cannot be {id:?}")).help(text::suggest(id, kinds.iter().map(id_of)));
+    kinds.iter().find(|kind| id_of(kind) == id).copied().ok_or_else(unknown)
+}

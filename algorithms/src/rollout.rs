@@ -1,0 +1,69 @@
+//! Copies of an environment that train without a break: each starts its next episode as soon as one ends.
+
+use std::ops::Range;
+
+use rollgrid_common::Result;
+use rollgrid_envs::{Copies, Env, Episode, Saved, Step};
+use serde::{Deserialize, Serialize};
+
+/// One copy between rollouts.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Parked {
+    /// Its place among all of the trial's copies, which keys its random streams.
+    pub number: u64,
+    episode: u64,
+    saved: Saved,
+}
+
+impl Parked {
+    pub fn start(env: &dyn Env, seed: u64, count: usize) -> Result<Vec<Self>> {
+        let start = |number| Ok(Self { number, episode: 0, saved: env.start(Episode::training(seed, number, 0))? });
+        (0..count as u64).map(start).collect()
+    }
+}
+
+/// Some of a trial's copies during a rollout.
+pub(crate) struct Running {
+    seed: u64,
+    parked: Vec<Parked>,
+    copies: Box<dyn Copies>,
+    steps: Vec<Step>,
+    /// For each episode that ended: its copy's index here, and its return.
+    returns: Vec<(usize, f64)>,
+}
+
+impl Running {
+    pub fn new(env: &dyn Env, seed: u64, parked: Vec<Parked>) -> Result<Self> {
+        let copies = env.restore(&parked.iter().map(|copy| copy.saved.clone()).collect::<Vec<_>>())?;
+        Ok(Self { seed, copies, steps: vec![Step::default(); parked.len()], returns: Vec::new(), parked })
+    }
+
+    pub fn observe(&self, copies: Range<usize>, observations: &mut [f32]) -> Result<()> {
+        self.copies.observe(copies, observations)
+    }
+
+    /// Steps every copy, and shows each outcome to `see` while the copy is still in the state that it led to.
+    #[inline(always)]
+    pub fn step(&mut self, actions: &[f32], mut see: impl FnMut(&Self, usize, Step) -> Result<()>) -> Result<()> {
+        self.copies.step(actions, &mut self.steps)?;
+        for copy in 0..self.parked.len() {
+            see(self, copy, self.steps[copy])?;
+            if self.steps[copy].is_last() {
+                self.returns.push((copy, self.copies.total(copy)));
+                let parked = &mut self.parked[copy];
+                parked.episode += 1;
+                self.copies.reset(copy, Episode::training(self.seed, parked.number, parked.episode))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the copies, and the returns copy by copy: an order that does not depend on how copies are grouped.
+    pub fn park(mut self) -> Result<(Vec<Parked>, Vec<f64>)> {
+        for (copy, parked) in self.parked.iter_mut().enumerate() {
+            parked.saved = self.copies.save(copy)?;
+        }
+        self.returns.sort_by_key(|&(copy, _)| copy);
+        Ok((self.parked, self.returns.into_iter().map(|(_, total)| total).collect()))
+    }
+}

@@ -1,0 +1,232 @@
+//! Environments as algorithms see them: without their types, many copies at a time, and checked.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use rollgrid_common::settings::{self, Table};
+use rollgrid_common::spec::Files;
+use rollgrid_common::{ActionSpace, Error, Metrics, Result, Spaces};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::{Environment, Episode, Split, Step};
+
+const MAX_WIDTH: usize = 100_000;
+
+/// A registered environment.
+#[derive(Clone, Copy)]
+pub struct EnvKind {
+    pub id: &'static str,
+    pub schema: fn() -> Value,
+    /// Checks the settings, and writes out their defaults.
+    pub resolve: fn(&Table) -> Result<Table>,
+    pub build: fn(&Table, &Files) -> Result<Arc<dyn Env>>,
+}
+
+impl EnvKind {
+    pub fn of<E: Environment>() -> Self {
+        Self {
+            id: E::ID,
+            schema: settings::schema::<E::Settings>,
+            resolve: |table| Ok(settings::to_table(&settings::parse::<E::Settings>("env", table)?)),
+            build: |table, files| {
+                let env = E::new(settings::parse("env", table)?, files)?;
+                check_spaces(&env.spaces()).map_err(|error| error.context(format!("environment `{}`", E::ID)))?;
+                Ok(Arc::new(Erased(Arc::new(env))))
+            },
+        }
+    }
+}
+
+fn check_spaces(spaces: &Spaces) -> Result<()> {
+    let sane = |size: usize| (1..=MAX_WIDTH).contains(&size);
+    let actions = match &spaces.action {
+        ActionSpace::Discrete(count) => sane(*count),
+        ActionSpace::Continuous(bounds) => {
+            sane(bounds.len()) && bounds.iter().all(|(low, high)| low < high && (high - low).is_finite())
+        }
+        _ => false,
+    };
+    if sane(spaces.observation) && actions {
+        return Ok(());
+    }
+    Err(Error::input(format!("it declares {spaces}"))
+        .help(format!("keep each size from 1 to {MAX_WIDTH}, and give each action finite bounds, low before high")))
+}
+
+/// One copy of an environment, in the middle of an episode.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Saved(Vec<u8>);
+
+/// An [`Environment`] without its type.
+pub trait Env: Send + Sync {
+    fn spaces(&self) -> Spaces;
+    fn notes(&self) -> Vec<String>;
+    fn baselines(&self) -> Vec<&'static str>;
+    fn held_out_episodes(&self, split: Split) -> usize;
+    fn read_episodes(&self, file: &[u8]) -> Result<Vec<Saved>>;
+    /// A copy at the start of an episode.
+    fn start(&self, episode: Episode) -> Result<Saved>;
+    /// Brings copies to life.
+    fn restore(&self, copies: &[Saved]) -> Result<Box<dyn Copies>>;
+}
+
+/// Copies of an environment that step together. Observations and actions have one row for each copy.
+pub trait Copies: Send {
+    fn observe(&self, copies: Range<usize>, observations: &mut [f32]) -> Result<()>;
+    /// Steps every copy whose episode is not over. The others leave their place in `steps` as it is.
+    fn step(&mut self, actions: &[f32], steps: &mut [Step]) -> Result<()>;
+    fn reset(&mut self, copy: usize, episode: Episode) -> Result<()>;
+    /// Lets a baseline finish every episode.
+    fn follow(&mut self, baseline: &str) -> Result<()>;
+    /// The sum of the episode's rewards so far.
+    fn total(&self, copy: usize) -> f64;
+    /// The figures of a finished episode, `return` and `length` among them.
+    fn metrics(&self, copy: usize) -> Metrics;
+    fn save(&self, copy: usize) -> Result<Saved>;
+}
+
+struct Erased<E>(Arc<E>);
+
+#[derive(Serialize, Deserialize)]
+struct Slot<S> {
+    state: S,
+    steps: u64,
+    total: f64,
+    over: bool,
+}
+
+impl<S: Serialize> Slot<S> {
+    fn new(state: S) -> Self {
+        Self { state, steps: 0, total: 0.0, over: false }
+    }
+
+    fn save(&self) -> Result<Saved> {
+        postcard::to_stdvec(self).map(Saved).map_err(|e| Error::failure(format!("cannot save an environment: {e}")))
+    }
+
+    #[inline]
+    fn step<E: Environment<State = S>>(&mut self, env: &E, action: &[f32]) -> Result<Step> {
+        if !action.iter().all(|value| value.is_finite()) {
+            return Err(Error::failure(format!("the policy chose the action {action:?} in `{}`", E::ID))
+                .help("training has diverged: lower the learning rate"));
+        }
+        let step = env.step(&mut self.state, action);
+        self.steps += 1;
+        self.total += step.reward;
+        self.over = step.is_last();
+        if (step.reward as f32).is_finite() { Ok(step) } else { Err(self.fault::<E>("reward", step.reward)) }
+    }
+
+    #[cold]
+    fn fault<E: Environment>(&self, what: &str, value: f64) -> Error {
+        Error::failure(format!(
+            "environment `{}` gave the {what} {value:?} at step {} of an episode",
+            E::ID,
+            self.steps
+        ))
+        .help("rewards and observations must be finite in single precision: check the environment and its data")
+    }
+}
+
+impl<E: Environment> Env for Erased<E> {
+    fn spaces(&self) -> Spaces {
+        self.0.spaces()
+    }
+
+    fn notes(&self) -> Vec<String> {
+        self.0.notes()
+    }
+
+    fn baselines(&self) -> Vec<&'static str> {
+        self.0.baselines()
+    }
+
+    fn held_out_episodes(&self, split: Split) -> usize {
+        self.0.held_out_episodes(split)
+    }
+
+    fn read_episodes(&self, file: &[u8]) -> Result<Vec<Saved>> {
+        self.0.read_episodes(file)?.into_iter().map(|state| Slot::new(state).save()).collect()
+    }
+
+    fn start(&self, episode: Episode) -> Result<Saved> {
+        Slot::new(self.0.reset(episode)).save()
+    }
+
+    fn restore(&self, copies: &[Saved]) -> Result<Box<dyn Copies>> {
+        let slots = copies.iter().map(|saved| postcard::from_bytes(&saved.0)).collect::<Result<_, _>>();
+        let slots = slots.map_err(|e| Error::failure(format!("cannot restore the state of `{}`: {e}", E::ID)))?;
+        let spaces = self.0.spaces();
+        Ok(Box::new(Live {
+            env: self.0.clone(),
+            slots,
+            observation: spaces.observation,
+            action: spaces.action.width(),
+        }))
+    }
+}
+
+struct Live<E: Environment> {
+    env: Arc<E>,
+    slots: Vec<Slot<E::State>>,
+    observation: usize,
+    action: usize,
+}
+
+impl<E: Environment> Copies for Live<E> {
+    fn observe(&self, copies: Range<usize>, observations: &mut [f32]) -> Result<()> {
+        let slots = &self.slots[copies];
+        for (slot, observation) in slots.iter().zip(observations.chunks_exact_mut(self.observation)) {
+            self.env.observe(&slot.state, observation);
+        }
+        // A fold, unlike a search, vectorises.
+        if observations.iter().fold(true, |finite, value| finite & value.is_finite()) {
+            return Ok(());
+        }
+        let index = observations.iter().position(|value| !value.is_finite()).unwrap_or_default();
+        Err(slots[index / self.observation].fault::<E>("observation", observations[index].into()))
+    }
+
+    fn step(&mut self, actions: &[f32], steps: &mut [Step]) -> Result<()> {
+        for ((slot, action), step) in self.slots.iter_mut().zip(actions.chunks_exact(self.action)).zip(steps) {
+            if !slot.over {
+                *step = slot.step(&*self.env, action)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reset(&mut self, copy: usize, episode: Episode) -> Result<()> {
+        self.slots[copy] = Slot::new(self.env.reset(episode));
+        Ok(())
+    }
+
+    fn follow(&mut self, baseline: &str) -> Result<()> {
+        let mut action = vec![0.0; self.action];
+        for slot in &mut self.slots {
+            let mut controller = (self.env.baseline(baseline, &slot.state))
+                .ok_or_else(|| Error::failure(format!("environment `{}` has no baseline `{baseline}`", E::ID)))?;
+            while !slot.over {
+                controller(&slot.state, &mut action);
+                slot.step(&*self.env, &action)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn total(&self, copy: usize) -> f64 {
+        self.slots[copy].total
+    }
+
+    fn metrics(&self, copy: usize) -> Metrics {
+        let slot = &self.slots[copy];
+        let mut metrics = self.env.metrics(&slot.state);
+        metrics.extend([("return".to_owned(), slot.total), ("length".to_owned(), slot.steps as f64)]);
+        metrics
+    }
+
+    fn save(&self, copy: usize) -> Result<Saved> {
+        self.slots[copy].save()
+    }
+}

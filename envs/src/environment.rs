@@ -1,0 +1,125 @@
+//! The trait that an environment implements.
+
+use rollgrid_common::settings::Settings;
+use rollgrid_common::spec::Files;
+use rollgrid_common::{Error, Metrics, Purpose, Result, Spaces, Stream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// What an episode is played for. An environment with data keeps these apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Split {
+    /// Learning.
+    Training,
+    /// Choosing between policies or settings.
+    Validation,
+    /// The final score.
+    Evaluation,
+}
+
+/// Says which episode to start.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Episode {
+    /// What the episode is played for.
+    pub split: Split,
+    /// Its number within the split.
+    pub index: u64,
+    /// Its only source of randomness. Keep it in the state if steps are random too.
+    pub random: Stream,
+}
+
+impl Episode {
+    /// The `index`th training episode of one copy of the environment.
+    #[doc(hidden)]
+    pub fn training(seed: u64, copy: u64, index: u64) -> Self {
+        Self { split: Split::Training, index, random: Stream::new(seed, Purpose::TrainingEpisode, index, copy) }
+    }
+
+    /// A validation or evaluation episode. These ignore the seed, so that all trials are scored on the same ones.
+    #[doc(hidden)]
+    pub fn held_out(split: Split, index: u64) -> Self {
+        let purpose = if split == Split::Evaluation { Purpose::EvaluationEpisode } else { Purpose::ValidationEpisode };
+        Self { split, index, random: Stream::new(0, purpose, index, 0) }
+    }
+}
+
+/// The outcome of one step.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Step {
+    /// Must be finite.
+    pub reward: f64,
+    /// The task itself ended: nothing more can be earned.
+    pub terminated: bool,
+    /// A time limit ended the episode: learners still count on what would have followed.
+    pub truncated: bool,
+}
+
+impl Step {
+    /// Whether the episode is over, for either reason.
+    pub fn is_last(&self) -> bool {
+        self.terminated || self.truncated
+    }
+}
+
+/// Writes a baseline's action for a state.
+pub type Controller<'a, S> = Box<dyn FnMut(&S, &mut [f32]) + 'a>;
+
+/// A task to learn.
+///
+/// For a run to give the same bits everywhere, each method must depend on its arguments and on `self` alone, and take
+/// `sin`, `exp` and the like from the `libm` crate: the standard library's differ between systems.
+pub trait Environment: Sized + Send + Sync + 'static {
+    /// The value of `env.id` that selects it.
+    const ID: &'static str;
+    /// The other keys of the `[env]` table. The struct's doc comment describes the environment.
+    type Settings: Settings;
+    /// All that changes during an episode. It is saved in checkpoints and moves between workers.
+    type State: Serialize + DeserializeOwned + Send;
+
+    /// Checks the settings and reads the files that they name.
+    fn new(settings: Self::Settings, files: &Files) -> Result<Self>;
+
+    /// The shapes of observations and actions.
+    fn spaces(&self) -> Spaces;
+
+    /// Starts an episode.
+    fn reset(&self, episode: Episode) -> Self::State;
+
+    /// Writes every number of the observation. It is also called on the state that ends an episode.
+    fn observe(&self, state: &Self::State, observation: &mut [f32]);
+
+    /// Takes an action, which is within the action space.
+    fn step(&self, state: &mut Self::State, action: &[f32]) -> Step;
+
+    /// Figures of a finished episode, beside its return. One that is undefined for this episode is left out.
+    fn metrics(&self, _state: &Self::State) -> Metrics {
+        Metrics::new()
+    }
+
+    /// What the user should know about this instance, such as where its data came from.
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// How many episodes make up a validation or evaluation set.
+    fn held_out_episodes(&self, _split: Split) -> usize {
+        100
+    }
+
+    /// Reads the starting states in a file given to `rollgrid evaluate --episodes`.
+    fn read_episodes(&self, _file: &[u8]) -> Result<Vec<Self::State>> {
+        Err(Error::input(format!("`{}` does not read episodes from a file", Self::ID)).help("leave out --episodes"))
+    }
+
+    /// The names of the controllers that a policy is compared with.
+    fn baselines(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+
+    /// One of [`Environment::baselines`], for the episode that begins in `start`.
+    fn baseline(&self, _name: &str, _start: &Self::State) -> Option<Controller<'_, Self::State>> {
+        None
+    }
+}

@@ -1,0 +1,141 @@
+//! The `[env]` table of `home-battery`.
+
+use rollgrid_common::settings::FileName;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// Charge and discharge a home battery beside PV panels and a varying price, to cut the bill (Silva 2018).
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Settings {
+    /// A CSV file with the columns `timestamp`, `pv`, `price` (per kWh), and one or more whose names start with `load`.
+    /// Default: a synthetic year.
+    pub data: Option<FileName>,
+    /// Whether loads and PV are energy in each step (`kwh`) or mean power (`kw`).
+    pub unit: Unit,
+    /// `none` takes loads and PV as they are. `thesis` divides each by its maximum, then multiplies the load by one of
+    /// `contracted_kva` and PV by 1, 2 or 3 kW.
+    pub scaling: Scaling,
+    /// The contracted powers that `scaling = "thesis"` draws from.
+    #[schemars(length(min = 1, max = 100), inner(range(min = 0.001, max = 1e6)))]
+    pub contracted_kva: Vec<f64>,
+    /// Whether to keep some weeks and loads out of training, to score the policy on.
+    pub hold_out: bool,
+    /// The length of an episode.
+    #[schemars(range(min = 1, max = 8784))]
+    pub episode_hours: u32,
+    /// How far the policy sees load, PV and price, the present step included.
+    #[schemars(range(min = 1, max = 168))]
+    pub forecast_hours: u32,
+    /// The relative standard deviation of the load and PV forecasts at their far end. The present step is exact.
+    #[schemars(range(min = 0, max = 10))]
+    pub forecast_error: f64,
+    /// Whether the policy sees prices.
+    pub observe_price: bool,
+    /// What a kWh sent to the grid earns.
+    #[schemars(range(min = -1e6, max = 1e6))]
+    pub export_price: f64,
+
+    /// `circuit` models each cell's voltage and resistances; `linear` is a plain store of energy.
+    pub battery: Model,
+    /// The energy from 0% to 100% charge. Default: 12.93 (4,000 cells) for `circuit`, 24 for `linear`.
+    #[schemars(range(min = 0.001, max = 1e6))]
+    pub capacity_kwh: Option<f64>,
+    /// What an action of ±1 asks for. Default: a charge of about six hours (2.38 kW) for `circuit`, twelve for `linear`.
+    #[schemars(range(min = 0.001, max = 1e6))]
+    pub power_kw: Option<f64>,
+    /// The inverter's efficiency each way. Default: 0.93 for `circuit`, 1 for `linear`.
+    #[schemars(range(min = 0.1, max = 1))]
+    pub efficiency: Option<f64>,
+    /// The lowest state of charge. Default: 0.1 for `circuit`, which needs at least 0.02, and 0 for `linear`.
+    #[schemars(range(min = 0, max = 1))]
+    pub min_soc: Option<f64>,
+    /// The highest state of charge. Default: 0.9 for `circuit`, 1 for `linear`.
+    #[schemars(range(min = 0, max = 1))]
+    pub max_soc: Option<f64>,
+    /// Whether the `circuit` battery has its resistances.
+    pub resistive_losses: bool,
+
+    /// `saving` is the bill without a battery less the bill with it. The other two are the thesis's.
+    pub reward: Reward,
+    /// Divides every reward.
+    #[schemars(range(min = 1e-6, max = 1e6))]
+    pub reward_scale: f64,
+    /// For `self_consumption`: the weight of the energy exchanged with the grid.
+    #[schemars(range(min = 0, max = 1e6))]
+    pub sc_weight: f64,
+    /// For `self_consumption` and `cost`: the weight of the bill.
+    #[schemars(range(min = 0, max = 1e6))]
+    pub cost_weight: f64,
+    /// For `cost`: each exported kWh counts as a cost of 0.008 times this.
+    #[schemars(range(min = 0, max = 1e6))]
+    pub pv_weight: f64,
+    /// For `self_consumption` and `cost`: the weight of each step but the last, which gives the whole episode's reward.
+    #[schemars(range(min = 0, max = 1e6))]
+    pub step_weight: f64,
+    /// Whether the last step alone is rewarded, for the whole episode.
+    pub only_final_reward: bool,
+    /// For `self_consumption`: whether it counts kWh and money, or else shares of them.
+    pub absolute_reward: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            data: None,
+            unit: Unit::Kwh,
+            scaling: Scaling::None,
+            contracted_kva: vec![3.45, 4.6, 5.75, 6.9, 10.35],
+            hold_out: true,
+            episode_hours: 168,
+            forecast_hours: 24,
+            forecast_error: 0.0,
+            observe_price: true,
+            export_price: 0.0,
+            battery: Model::Circuit,
+            capacity_kwh: None,
+            power_kw: None,
+            efficiency: None,
+            min_soc: None,
+            max_soc: None,
+            resistive_losses: true,
+            reward: Reward::Saving,
+            reward_scale: 1.0,
+            sc_weight: 1.0,
+            cost_weight: 1.0,
+            pv_weight: 0.0,
+            step_weight: 0.3,
+            only_final_reward: false,
+            absolute_reward: true,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Unit {
+    Kwh,
+    Kw,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Scaling {
+    None,
+    Thesis,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Model {
+    Circuit,
+    Linear,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reward {
+    Saving,
+    SelfConsumption,
+    Cost,
+}

@@ -1,0 +1,57 @@
+//! A synthetic year for when the user has no data: plausible shapes, fitted to no real home or market.
+
+use std::f64::consts::TAU;
+
+use libm::{cos, exp};
+use rollgrid_common::{Purpose, Stream};
+
+use super::data::{Data, Series};
+
+const DAYS: usize = 365;
+const HOMES: u64 = 10;
+const PV_KWP: f64 = 3.0;
+
+pub fn year() -> Data {
+    let stream = |index| Stream::new(0, Purpose::SyntheticData, 0, index);
+    let (clouds, wind) = (weather(&mut stream(0), 0.97), weather(&mut stream(1), 0.98));
+    let sun = hourly(|row, hour, summer| {
+        let height = 0.25 * summer + 0.1 - 0.6 * cos(TAU * (hour + 0.5) / 24.0);
+        height.max(0.0) * (0.7 - 0.25 * clouds[row]).clamp(0.1, 1.0)
+    });
+    let mut market = stream(2);
+    let price = hourly(|row, hour, summer| {
+        let peaks = 0.035 * bump(hour, 7.5, 1.5) + 0.06 * bump(hour, 19.0, 2.0);
+        0.085 - 0.01 * summer + peaks - 0.11 * sun[row] - 0.025 * wind[row] + 0.006 * market.normal()
+    });
+    let loads = (1..=HOMES).map(|home| {
+        let mut random = stream(2 + home);
+        let (base, morning, evening) = (random.uniform(0.2, 0.6), random.uniform(6.0, 8.5), random.uniform(17.5, 20.5));
+        let presence = weather(&mut random, 0.85);
+        let load = hourly(|row, hour, summer| {
+            let habit = base + 0.6 * bump(hour, morning, 1.2) + 1.3 * bump(hour, evening, 2.2);
+            habit * (1.0 - 0.2 * summer) * exp(0.3 * presence[row])
+        });
+        (format!("load_{home:02}"), Series::new(load, 3600))
+    });
+    let pv = Series::new(sun.iter().map(|sun| PV_KWP * sun).collect(), 3600);
+    Data { step_seconds: 3600, pv, price: Series::new(price, 3600), loads: loads.collect() }
+}
+
+/// A value for each hour of the year, from its row, its hour of the day, and the season (−1 in winter, 1 in summer).
+fn hourly(mut value: impl FnMut(usize, f64, f64) -> f64) -> Vec<f64> {
+    let summer = |row: usize| -cos(TAU * (row / 24 + 10) as f64 / DAYS as f64);
+    (0..DAYS * 24).map(|row| value(row, (row % 24) as f64, summer(row))).collect()
+}
+
+/// Standard normal noise that keeps the share `memory` of itself from hour to hour.
+fn weather(random: &mut Stream, memory: f64) -> Vec<f64> {
+    let mut level = 0.0;
+    hourly(|_, _, _| {
+        level = memory * level + (1.0 - memory * memory).sqrt() * random.normal();
+        level
+    })
+}
+
+fn bump(hour: f64, centre: f64, width: f64) -> f64 {
+    exp(-0.5 * (hour - centre) * (hour - centre) / (width * width))
+}
