@@ -1,1 +1,5 @@
-fn main() {}
+//! The `rollgrid` binary.
+
+fn main() -> std::process::ExitCode {
+    rollgrid::main(rollgrid::Registry::default())
+}

@@ -21,13 +21,14 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     key: Option<String>,
+    place: Option<String>,
     help: Option<String>,
 }
 
 impl Error {
     /// The user gave something unusable.
     pub fn input(message: impl Into<String>) -> Self {
-        Self { kind: ErrorKind::Input, message: message.into(), key: None, help: None }
+        Self { kind: ErrorKind::Input, message: message.into(), key: None, place: None, help: None }
     }
 
     /// Valid work could not be done.
@@ -40,10 +41,33 @@ impl Error {
         Self { key: Some(key.to_owned()), ..Self::input(format!("`{key}` {fault}")) }
     }
 
+    /// Runs `work`, and turns a panic in it into a failure. The caller must drop whatever `work` was changing.
+    #[doc(hidden)]
+    pub fn catch_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|payload| {
+            let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
+            Err(Self::failure(format!("a job panicked: {}", text.unwrap_or("no message"))))
+        })
+    }
+
     /// Adds the next step.
     #[must_use]
     pub fn help(self, help: impl Into<String>) -> Self {
         Self { help: Some(help.into()), ..self }
+    }
+
+    /// Blames the setting `key`, unless another is blamed already.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn about(self, key: &str) -> Self {
+        Self { key: self.key.or(Some(key.to_owned())), ..self }
+    }
+
+    /// Says where the setting at fault was given.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn at(self, place: String) -> Self {
+        Self { place: Some(place), ..self }
     }
 
     /// Says what was being done or read, in front of the cause.
@@ -66,6 +90,7 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)?;
+        self.place.iter().try_for_each(|place| write!(f, "\n  --> {place}"))?;
         self.help.iter().try_for_each(|help| write!(f, "\nhelp: {help}"))
     }
 }

@@ -42,12 +42,6 @@ pub fn grouped(number: u64) -> String {
     }
 }
 
-/// What a caught panic said.
-pub fn panic_message(payload: &(dyn std::any::Any + Send)) -> &str {
-    let text = payload.downcast_ref::<String>().map(String::as_str);
-    text.or(payload.downcast_ref::<&str>().copied()).unwrap_or("no message")
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,1 +1,15 @@
+//! The coordinator: it decides what runs where, aggregates the results of spread trials, and keeps the checkpoints.
+//!
+//! [`scheduler`] makes every decision, without I/O. `driver` carries its actions out, `runs` takes requests about
+//! runs, `link` speaks to one worker, `service` is the gRPC face, and [`store`] is what survives a restart.
 
+mod driver;
+mod link;
+mod runs;
+pub mod scheduler;
+mod service;
+mod status;
+pub mod store;
+
+pub use driver::Coordinator;
+pub use status::stored_status;

@@ -75,10 +75,10 @@ impl Distribution {
                 }
             }
             Self::Beta => {
-                for index in 0..action.len() {
+                for (index, action) in action.iter_mut().enumerate() {
                     let (alpha, beta) = beta_shapes(head, index);
                     let (up, down) = (stream.gamma(alpha as f64), stream.gamma(beta as f64));
-                    action[index] = (((up - down) / (up + down)) as f32).clamp(-BETA_EDGE, BETA_EDGE);
+                    *action = (((up - down) / (up + down)) as f32).clamp(-BETA_EDGE, BETA_EDGE);
                 }
             }
         }

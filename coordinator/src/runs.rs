@@ -1,0 +1,145 @@
+//! Requests about runs: start, continue, cancel, and stop for a shutdown.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rollgrid_common::settings::Table;
+use rollgrid_common::spec::{Files, Recipe};
+use rollgrid_common::{Error, Result, RunId, text};
+
+use crate::driver::{Coordinator, Event, Live, Run};
+use crate::scheduler::Plan;
+use crate::store::{RunRecord, StoredRun, TrialRecord, inputs_folder};
+
+impl Coordinator {
+    /// Starts the run that `spec` and `files` make, or continues it, or continues the run `resume` under them.
+    pub(crate) async fn start(&self, spec: Table, files: Files, resume: Option<String>) -> Result<RunId> {
+        let this = self.clone();
+        let checked = tokio::task::spawn_blocking(move || {
+            let spec = this.0.registry.resolve(&spec)?;
+            this.0.registry.check(&spec, &files, this.0.kernels)?;
+            Ok::<_, Error>((Recipe::new(spec, &files), files))
+        });
+        let (recipe, files) = checked.await.map_err(|error| Error::failure(error.to_string()))??;
+
+        let _turn = self.0.turn.lock().await;
+        let id = match resume {
+            Some(run) => self.find(&run)?,
+            None => recipe.run_id(),
+        };
+        let earlier = self
+            .state()
+            .runs
+            .get(&id)
+            .map(|run| (run.stored.record.clone(), run.live.len() == run.stored.trials.len()));
+        let mut trials = vec![TrialRecord::new(recipe.spec.seed)];
+        if let Some((earlier, is_running)) = earlier {
+            recipe.check_continues(&earlier.recipe)?;
+            if is_running && !earlier.cancelled && recipe == earlier.recipe {
+                return Ok(id);
+            }
+            self.halt(&id).await;
+            trials = self.state().runs[&id].stored.trials.clone();
+            for trial in &mut trials {
+                trial.failure = None;
+                if recipe.spec.stop != earlier.recipe.spec.stop {
+                    trial.checkpoints.iter_mut().for_each(|checkpoint| checkpoint.outcome = None);
+                }
+            }
+        }
+        let sequence = self.state().runs.values().map(|run| run.stored.record.sequence + 1).max().unwrap_or(0);
+        let stored = StoredRun { id: id.clone(), record: RunRecord { sequence, recipe, cancelled: false }, trials };
+        let written = async {
+            for blob in files.blobs().values() {
+                self.0.store.put_blob(&inputs_folder(&id), blob).await?;
+            }
+            self.0.store.put_records(stored.encode()).await
+        };
+        if let Err(error) = written.await {
+            // The run was halted above for a change that has not happened.
+            let unchanged = self.state().runs.get(&id).map(|run| run.stored.clone());
+            if let Some(run) = unchanged {
+                self.schedule(run, false).await;
+            }
+            return Err(error);
+        }
+        tracing::info!("run {id} was submitted");
+        self.schedule(stored, true).await;
+        Ok(id)
+    }
+
+    /// Gives the scheduler every trial with work left, from its latest whole checkpoint. To `check_finished` is to
+    /// read the checkpoints of finished trials too, and train again what was lost of them.
+    pub(crate) async fn schedule(&self, mut stored: StoredRun, check_finished: bool) {
+        let (mut warnings, mut events, mut live) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let spec = &stored.record.recipe.spec;
+        let plan = Plan { placement: spec.placement, interval: Duration::from_secs_f64(spec.checkpoint_seconds) };
+        for index in 0..stored.trials.len() {
+            let (trial, record) = (stored.trial_id(index), &mut stored.trials[index]);
+            if stored.record.cancelled || record.failure.is_some() || (record.outcome().is_some() && !check_finished) {
+                continue;
+            }
+            match self.0.store.recover(&trial, record).await {
+                Ok((_, found)) => warnings.extend(found),
+                Err(error) => record.failure = Some(error.to_string()),
+            }
+            if record.failure.is_none() && record.outcome().is_none() {
+                live.insert(trial.index, Live::default());
+                events.push(Event::Enqueued {
+                    trial,
+                    plan,
+                    steps: record.latest().map(|latest| latest.progress.steps),
+                });
+            }
+        }
+        let mut state = self.state();
+        // Damage found when the store was opened has been passed over already, but its user has yet to hear of it.
+        warnings.extend(state.runs.remove(&stored.id).into_iter().flat_map(|run| run.warnings));
+        warnings.sort();
+        warnings.dedup();
+        warnings.iter().for_each(|warning| tracing::warn!("run {}: {warning}", stored.id));
+        state.runs.insert(stored.id.clone(), Run { stored, live, warnings });
+        events.into_iter().for_each(|event| self.apply(&mut state, event));
+        self.0.changed.send_replace(());
+    }
+
+    /// Returns once the run's trials have checkpointed and stopped.
+    pub(crate) async fn stop(&self, id: &RunId) -> Result<()> {
+        let _turn = self.0.turn.lock().await;
+        let running = self.state().runs.get(id).filter(|run| !run.live.is_empty()).map(|run| run.stored.record.clone());
+        let Some(record) = running.map(|record| RunRecord { cancelled: true, ..record }) else { return Ok(()) };
+        self.0.store.put_records(vec![record.encode(id)]).await?;
+        self.state().runs.entry(id.clone()).and_modify(|run| run.stored.record = record);
+        tracing::info!("run {id} was cancelled");
+        self.halt(id).await;
+        Ok(())
+    }
+
+    /// Checkpoints every trial and stops it. The next coordinator on this store goes on with them.
+    pub async fn shut_down(&self) {
+        let _turn = self.0.turn.lock().await;
+        let runs: Vec<RunId> = self.state().runs.keys().cloned().collect();
+        futures::future::join_all(runs.iter().map(|run| self.halt(run))).await;
+    }
+
+    async fn halt(&self, id: &RunId) {
+        let mut changes = self.0.changed.subscribe();
+        self.handle(Event::Halted { run: id.clone() });
+        while self.state().runs.get(id).is_some_and(|run| !run.live.is_empty()) && changes.changed().await.is_ok() {}
+    }
+
+    /// The run with this id, or the latest with this name.
+    pub(crate) fn find(&self, wanted: &str) -> Result<RunId> {
+        let state = self.state();
+        let runs = || state.runs.values().map(|run| &run.stored);
+        let named = runs().filter(|run| run.record.recipe.spec.name == wanted).max_by_key(|run| run.record.sequence);
+        let found = state.runs.get(wanted).map(|run| &run.stored).or(named);
+        found.map(|run| run.id.clone()).ok_or_else(|| {
+            let help = match runs().len() {
+                1..=20 => text::suggest(wanted, runs().map(|run| &*run.id)),
+                _ => "`rollgrid status` lists the runs".to_owned(),
+            };
+            Error::input(format!("there is no run {wanted:?}")).help(help)
+        })
+    }
+}

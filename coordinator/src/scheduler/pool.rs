@@ -1,0 +1,171 @@
+//! Workers, their slots, and the attempts at jobs that fill them. It knows nothing of what a job is.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use rollgrid_common::{AttemptId, WorkerId};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct JobId(u64);
+
+/// An attempt, and where it runs.
+pub(super) type Placed = (WorkerId, AttemptId);
+
+struct Worker {
+    slots: usize,
+    attempts: BTreeSet<AttemptId>,
+    heard: Duration,
+}
+
+struct Job<T> {
+    task: T,
+    running: Vec<Placed>,
+    losses: u32,
+    /// After this long, an idle worker starts a second attempt.
+    patience: Option<Duration>,
+}
+
+/// It holds its slot until it is reported, even once its job is gone.
+struct Attempt {
+    job: JobId,
+    started: Duration,
+}
+
+/// A job whose first report has come in.
+pub(super) struct Finished<T> {
+    pub task: T,
+    pub took: Duration,
+    /// Other attempts at it, now unwanted.
+    pub others: Vec<Placed>,
+}
+
+pub(super) struct Pool<T> {
+    workers: BTreeMap<WorkerId, Worker>,
+    /// Workers with free slots, the most first.
+    free: BTreeSet<(Reverse<usize>, WorkerId)>,
+    slots: usize,
+    jobs: BTreeMap<JobId, Job<T>>,
+    /// Jobs without an attempt. It may still name cancelled ones.
+    queue: VecDeque<JobId>,
+    attempts: BTreeMap<AttemptId, Attempt>,
+    serial: u64,
+}
+
+impl<T> Pool<T> {
+    pub fn new() -> Self {
+        let (workers, free, jobs, queue, attempts) = Default::default();
+        Self { workers, free, slots: 0, jobs, queue, attempts, serial: 0 }
+    }
+
+    pub fn slots(&self) -> usize {
+        self.slots
+    }
+
+    pub fn task(&self, job: JobId) -> &T {
+        &self.jobs[&job].task
+    }
+
+    pub fn running(&self, job: JobId) -> &[Placed] {
+        self.jobs.get(&job).map_or(&[], |job| &job.running)
+    }
+
+    pub fn losses(&self, job: JobId) -> u32 {
+        self.jobs[&job].losses
+    }
+
+    pub fn join(&mut self, id: WorkerId, slots: usize, now: Duration) {
+        self.workers.insert(id, Worker { slots, attempts: BTreeSet::new(), heard: now });
+        self.free.extend((slots > 0).then_some((Reverse(slots), id)));
+        self.slots += slots;
+    }
+
+    pub fn heard(&mut self, id: WorkerId, now: Duration) {
+        if let Some(worker) = self.workers.get_mut(&id) {
+            worker.heard = now;
+        }
+    }
+
+    pub fn silent_since(&self, time: Duration) -> Vec<WorkerId> {
+        self.workers.iter().filter(|(_, worker)| worker.heard < time).map(|(&id, _)| id).collect()
+    }
+
+    /// Gives the jobs that are left without an attempt, and go first in the queue.
+    pub fn leave(&mut self, id: WorkerId) -> Vec<JobId> {
+        let Some(worker) = self.workers.remove(&id) else { return Vec::new() };
+        self.free.remove(&(Reverse(worker.slots - worker.attempts.len()), id));
+        self.slots -= worker.slots;
+        let mut orphans = Vec::new();
+        for attempt in worker.attempts.iter().filter_map(|attempt| self.attempts.remove(attempt)) {
+            let Some(job) = self.jobs.get_mut(&attempt.job) else { continue };
+            job.running.retain(|&(worker, _)| worker != id);
+            if job.running.is_empty() {
+                job.losses += 1;
+                self.queue.push_front(attempt.job);
+                orphans.push(attempt.job);
+            }
+        }
+        orphans
+    }
+
+    pub fn submit(&mut self, task: T, patience: Option<Duration>) -> JobId {
+        self.serial += 1;
+        self.jobs.insert(JobId(self.serial), Job { task, running: Vec::new(), losses: 0, patience });
+        self.queue.push_back(JobId(self.serial));
+        JobId(self.serial)
+    }
+
+    /// Gives the attempts that are now unwanted.
+    pub fn cancel(&mut self, job: JobId) -> Vec<Placed> {
+        self.jobs.remove(&job).map(|job| job.running).unwrap_or_default()
+    }
+
+    /// Frees the attempt's slot. A late, repeated or unknown report gives nothing.
+    pub fn finish(&mut self, worker: WorkerId, id: AttemptId, now: Duration) -> Option<Finished<T>> {
+        self.change(worker, |attempts| attempts.remove(&id)).filter(|&held| held)?;
+        let attempt = self.attempts.remove(&id)?;
+        let Job { task, mut running, .. } = self.jobs.remove(&attempt.job)?;
+        running.retain(|&(_, other)| other != id);
+        Some(Finished { task, took: now.saturating_sub(attempt.started), others: running })
+    }
+
+    /// Starts the first job of the queue, if a slot is free.
+    pub fn start_next(&mut self, now: Duration) -> Option<(JobId, Placed)> {
+        let &(_, worker) = self.free.first()?;
+        let job = std::iter::from_fn(|| self.queue.pop_front()).find(|job| self.jobs.contains_key(job))?;
+        Some((job, self.start(job, worker, now)))
+    }
+
+    /// Starts a second attempt, on another worker, at each overdue job for which a slot is idle.
+    pub fn start_stragglers(&mut self, now: Duration) -> Vec<(JobId, Placed)> {
+        let overdue = self.jobs.iter().filter_map(|(&id, job)| match job.running[..] {
+            [(worker, attempt)] if now > self.attempts[&attempt].started + job.patience? => Some((id, worker)),
+            _ => None,
+        });
+        let overdue: Vec<_> = overdue.take(self.slots - self.attempts.len()).collect();
+        let restart = |(job, slow)| {
+            let &(_, worker) = self.free.iter().find(|&&(_, worker)| worker != slow)?;
+            Some((job, self.start(job, worker, now)))
+        };
+        overdue.into_iter().filter_map(restart).collect()
+    }
+
+    fn start(&mut self, job: JobId, worker: WorkerId, now: Duration) -> Placed {
+        self.serial += 1;
+        let id = AttemptId(self.serial);
+        self.change(worker, |attempts| attempts.insert(id));
+        self.attempts.insert(id, Attempt { job, started: now });
+        self.jobs.entry(job).and_modify(|job| job.running.push((worker, id)));
+        (worker, id)
+    }
+
+    /// Changes a worker's attempts, and keeps `free` true.
+    fn change<R>(&mut self, id: WorkerId, change: impl FnOnce(&mut BTreeSet<AttemptId>) -> R) -> Option<R> {
+        let worker = self.workers.get_mut(&id)?;
+        self.free.remove(&(Reverse(worker.slots - worker.attempts.len()), id));
+        let result = change(&mut worker.attempts);
+        let free = worker.slots - worker.attempts.len();
+        self.free.extend((free > 0).then_some((Reverse(free), id)));
+        Some(result)
+    }
+}

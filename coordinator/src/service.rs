@@ -1,0 +1,196 @@
+//! The gRPC face of the coordinator. It checks what arrives, and decides nothing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rollgrid_common::spec::{Files, MAX_INPUT_BYTES, MAX_SPEC_BYTES};
+use rollgrid_common::{Blob, Error, Result, RunId, text};
+use rollgrid_proto::download_response::Part as Download;
+use rollgrid_proto::runs_server::{Runs, RunsServer};
+use rollgrid_proto::submit_request::Part as Upload;
+use rollgrid_proto::work_server::{Work, WorkServer};
+use rollgrid_proto::{self as proto, Assembler, RunRequest, RunStatus, to_status};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+use tokio_stream::Stream;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Server;
+use tonic::transport::server::Connected;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::store::{StoredRun, inputs_folder, trial_folder};
+use crate::{Coordinator, link};
+
+/// The least time between two statuses of a running run.
+const STATUS_INTERVAL: Duration = Duration::from_millis(100);
+/// Messages that may wait on a stream before its writer does.
+const BACKLOG: usize = 16;
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = ReceiverStream<Result<T, Status>>;
+
+impl Coordinator {
+    /// Serves every connection that arrives, for as long as any can.
+    pub async fn serve<IO>(&self, connections: impl Stream<Item = std::io::Result<IO>>) -> Result<()>
+    where
+        IO: AsyncRead + AsyncWrite + Connected + Unpin + Send + 'static,
+    {
+        Server::builder()
+            .http2_keepalive_interval(Some(proto::LEASE / 2))
+            .http2_keepalive_timeout(Some(proto::LEASE))
+            .initial_stream_window_size(4 << 20)
+            .initial_connection_window_size(4 << 20)
+            .add_service(RunsServer::new(self.clone()))
+            .add_service(WorkServer::new(self.clone()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES))
+            .serve_with_incoming(connections)
+            .await
+            .map_err(|error| Error::failure(format!("the server stopped: {}", proto::describe(&error))))
+    }
+
+    fn status(&self, run: &RunId) -> RunStatus {
+        let state = self.state();
+        state.runs[run].status(state.scheduler.slots())
+    }
+
+    fn requested(&self, request: Request<RunRequest>) -> Result<RunId, Status> {
+        self.find(&request.into_inner().run).map_err(|error| Status::not_found(error.to_string()))
+    }
+
+    /// Sends a run with the latest whole checkpoint of each trial.
+    async fn send_run(&self, id: RunId, wire: &mpsc::Sender<Result<proto::DownloadResponse, Status>>) -> Result<()> {
+        let send = async |part| {
+            wire.send(Ok(proto::DownloadResponse { part: Some(part) }))
+                .await
+                .map_err(|_| Error::failure("the client left"))
+        };
+        let send_blob = async |folder: String, blob: &Blob| {
+            for chunk in proto::chunks(blob) {
+                send(Download::Chunk(chunk)).await?;
+            }
+            send(Download::BlobFolder(folder)).await
+        };
+        let mut run: StoredRun = self.state().runs[&id].stored.clone();
+        for blob in self.0.store.files(&id, &run.record.recipe).await?.blobs().values() {
+            send_blob(inputs_folder(&id), blob).await?;
+        }
+        for index in 0..run.trials.len() {
+            // The record is read anew, since a running trial soon collects the checkpoints that it had.
+            let (trial, mut record) = (run.trial_id(index), self.state().runs[&id].stored.trials[index].clone());
+            let (checkpoint, _) = self.0.store.recover(&trial, &mut record).await?;
+            for blob in checkpoint.map(|packet| packet.blobs().cloned().collect::<Vec<_>>()).unwrap_or_default() {
+                send_blob(trial_folder(&trial), &blob).await?;
+            }
+            record.checkpoints.drain(..record.checkpoints.len().saturating_sub(1));
+            run.trials[index] = record;
+        }
+        for (key, value) in run.encode() {
+            send(Download::Record(proto::Record { key, value: value.into() })).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn read_submission(mut parts: Streaming<proto::SubmitRequest>) -> Result<(proto::Submission, Files)> {
+    let mut next = async || {
+        Ok(parts.message().await.map_err(|status| Error::input(status.message()))?.and_then(|request| request.part))
+    };
+    let Some(Upload::Submission(submission)) = next().await? else {
+        return Err(Error::input("a submit must begin with a Submission"));
+    };
+    if submission.spec_json.len() > MAX_SPEC_BYTES {
+        return Err(Error::input(format!("the spec is larger than {} bytes", text::grouped(MAX_SPEC_BYTES as u64))));
+    }
+    let (mut files, mut room) = (BTreeMap::new(), MAX_INPUT_BYTES);
+    for key in &submission.file_keys {
+        let mut assembler = Assembler::with_limit(room);
+        let blob = loop {
+            let Some(Upload::Chunk(chunk)) = next().await? else {
+                return Err(Error::input(format!("the upload ended before the file for `{key:.100}` did")));
+            };
+            if let Some(blob) = assembler.push(chunk)? {
+                break blob;
+            }
+        };
+        room -= blob.bytes().len();
+        files.insert(key.clone(), blob);
+    }
+    Ok((submission, Files::from_blobs(files)))
+}
+
+/// Runs a request to its end even if its client leaves, so that no run is left half changed.
+async fn detached<T: Send + 'static>(request: impl Future<Output = Result<T>> + Send + 'static) -> Result<T, Status> {
+    tokio::spawn(request).await.map_err(|error| Status::internal(error.to_string()))?.map_err(to_status)
+}
+
+#[tonic::async_trait]
+impl Runs for Coordinator {
+    type WatchStream = Replies<RunStatus>;
+    type DownloadStream = Replies<proto::DownloadResponse>;
+
+    async fn submit(&self, request: Request<Streaming<proto::SubmitRequest>>) -> Reply<RunStatus> {
+        let (submission, files) = read_submission(request.into_inner()).await.map_err(to_status)?;
+        let spec = serde_json::from_str(&submission.spec_json)
+            .map_err(|error| Status::invalid_argument(format!("the spec is not a JSON object: {error}")))?;
+        let this = self.clone();
+        let id = detached(async move { this.start(spec, files, submission.resume).await }).await?;
+        Ok(Response::new(self.status(&id)))
+    }
+
+    async fn list(&self, _: Request<proto::ListRequest>) -> Reply<proto::ListResponse> {
+        let state = self.state();
+        let mut runs: Vec<_> = state.runs.values().collect();
+        runs.sort_by_key(|run| run.stored.record.sequence);
+        let runs = runs.into_iter().map(|run| proto::RunSummary {
+            id: run.stored.id.to_string(),
+            name: run.stored.record.recipe.spec.name.clone(),
+            state: run.state().into(),
+        });
+        Ok(Response::new(proto::ListResponse { runs: runs.collect() }))
+    }
+
+    async fn watch(&self, request: Request<RunRequest>) -> Reply<Self::WatchStream> {
+        let (this, id, (wire, replies)) = (self.clone(), self.requested(request)?, mpsc::channel(1));
+        let mut changes = self.0.changed.subscribe();
+        tokio::spawn(async move {
+            loop {
+                let status = this.status(&id);
+                let ended = status.state().has_ended();
+                if wire.send(Ok(status)).await.is_err() || ended {
+                    break;
+                }
+                tokio::time::sleep(STATUS_INTERVAL).await;
+                tokio::select! {
+                    _ = changes.changed() => {}
+                    () = wire.closed() => break,
+                }
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(replies)))
+    }
+
+    async fn cancel(&self, request: Request<RunRequest>) -> Reply<RunStatus> {
+        let (this, id) = (self.clone(), self.requested(request)?);
+        detached(async move { this.stop(&id).await.map(|()| Response::new(this.status(&id))) }).await
+    }
+
+    async fn download(&self, request: Request<RunRequest>) -> Reply<Self::DownloadStream> {
+        let (this, id, (wire, replies)) = (self.clone(), self.requested(request)?, mpsc::channel(BACKLOG));
+        tokio::spawn(async move {
+            if let Err(error) = this.send_run(id, &wire).await {
+                wire.send(Err(to_status(error))).await.ok();
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(replies)))
+    }
+}
+
+#[tonic::async_trait]
+impl Work for Coordinator {
+    type JoinStream = Replies<proto::CoordinatorMessage>;
+
+    async fn join(&self, request: Request<Streaming<proto::WorkerMessage>>) -> Reply<Self::JoinStream> {
+        let (wire, replies) = mpsc::channel(BACKLOG);
+        link::accept(self.clone(), request.into_inner(), wire).await.map_err(to_status)?;
+        Ok(Response::new(ReceiverStream::new(replies)))
+    }
+}

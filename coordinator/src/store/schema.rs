@@ -1,0 +1,135 @@
+//! The records, their keys, and the folders of their blobs. A record is a JSON object with a `format` number.
+
+use std::collections::BTreeMap;
+
+use rollgrid_algorithms::{Outcome, Progress};
+use rollgrid_common::spec::Recipe;
+use rollgrid_common::{BlobId, Error, Result, RunId, TrialId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+
+/// Under `run/<run id>`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RunRecord {
+    /// Orders the runs of a store by when they were last submitted.
+    pub sequence: u64,
+    pub recipe: Recipe,
+    pub cancelled: bool,
+}
+
+/// Under `trial/<run id>/<index>`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TrialRecord {
+    pub seed: u64,
+    /// Oldest first.
+    pub checkpoints: Vec<Checkpoint>,
+    pub failure: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// The root, then its parts.
+    pub blobs: Vec<BlobId>,
+    pub progress: Progress,
+    pub train_seconds: f64,
+    /// Present if training ended here.
+    pub outcome: Option<Outcome>,
+}
+
+/// All records of one run.
+#[derive(Clone)]
+pub struct StoredRun {
+    pub id: RunId,
+    pub record: RunRecord,
+    pub trials: Vec<TrialRecord>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    record: T,
+}
+
+pub(crate) fn inputs_folder(run: &RunId) -> String {
+    format!("{run}/inputs")
+}
+
+pub(crate) fn trial_folder(trial: &TrialId) -> String {
+    format!("{}/{}", trial.run, trial.index)
+}
+
+impl RunRecord {
+    pub(crate) fn encode(&self, id: &RunId) -> (String, Vec<u8>) {
+        (format!("run/{id}"), encode(self))
+    }
+}
+
+impl TrialRecord {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self { seed, checkpoints: Vec::new(), failure: None }
+    }
+
+    pub fn latest(&self) -> Option<&Checkpoint> {
+        self.checkpoints.last()
+    }
+
+    pub fn outcome(&self) -> Option<&Outcome> {
+        self.latest()?.outcome.as_ref()
+    }
+
+    pub(crate) fn encode(&self, id: &TrialId) -> (String, Vec<u8>) {
+        (format!("trial/{}/{:08}", id.run, id.index), encode(self))
+    }
+}
+
+impl StoredRun {
+    pub fn trial_id(&self, index: usize) -> TrialId {
+        TrialId { run: self.id.clone(), index: index as u32 }
+    }
+
+    pub(crate) fn encode(&self) -> Vec<(String, Vec<u8>)> {
+        let trials = self.trials.iter().enumerate().map(|(index, trial)| trial.encode(&self.trial_id(index)));
+        trials.chain([self.record.encode(&self.id)]).collect()
+    }
+}
+
+fn encode(record: &impl Serialize) -> Vec<u8> {
+    serde_json::to_vec(&Versioned { format: FORMAT, record }).expect("records have only text for keys")
+}
+
+fn decode<T: DeserializeOwned>(key: &str, value: &[u8]) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Anything {}
+
+    let damaged =
+        |error| Error::input(format!("the record {key} is damaged: {error}")).help("restore the store from a copy");
+    match serde_json::from_slice::<Versioned<Anything>>(value).map_err(damaged)?.format {
+        FORMAT => Ok(serde_json::from_slice::<Versioned<T>>(value).map_err(damaged)?.record),
+        format => Err(Error::input(format!("the record {key} has format {format}, and this rollgrid reads {FORMAT}"))
+            .help("upgrade rollgrid")),
+    }
+}
+
+/// Groups records, given in the order of their keys, into runs, oldest first.
+pub(super) fn assemble(records: Vec<(String, Vec<u8>)>) -> Result<Vec<StoredRun>> {
+    let mut runs = BTreeMap::new();
+    for (key, value) in &records {
+        match key.split('/').collect::<Vec<_>>()[..] {
+            ["run", id] => {
+                drop(runs.insert(id, StoredRun { id: id.into(), record: decode(key, value)?, trials: Vec::new() }))
+            }
+            ["trial", id, _] => {
+                if let Some(run) = runs.get_mut(id) {
+                    run.trials.push(decode(key, value)?);
+                }
+            }
+            _ => {}
+        }
+    }
+    let mut runs: Vec<_> = runs.into_values().collect();
+    runs.sort_by_key(|run| run.record.sequence);
+    Ok(runs)
+}

@@ -1,0 +1,89 @@
+//! The command line's arguments, and its exit codes.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use rollgrid_algorithms::Registry;
+use rollgrid_common::{Error, ErrorKind, Result};
+use rollgrid_nn::Kernels;
+
+use crate::commands::{Context, check, evaluate, init, remote, run, serve};
+use crate::console;
+
+/// Trains control policies, on one machine or a cluster, with the same bits on both.
+#[derive(Parser)]
+#[command(
+    name = "rollgrid",
+    version,
+    after_help = "Exit codes: 0 done, 1 a trial failed, 2 bad input, 130 interrupted."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Write one JSON object to standard output, and nothing else.
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Train here, on all cores. The same command resumes.
+    Run(run::Arguments),
+    /// Score a run's policy beside the baselines.
+    Evaluate(evaluate::Arguments),
+    /// Write a starter spec, with every setting explained.
+    Init(init::Arguments),
+    /// Check a spec and its data, without training.
+    Check(check::Arguments),
+    /// Serve a cluster.
+    Coordinator(serve::CoordinatorArguments),
+    /// Join a cluster.
+    Worker(serve::WorkerArguments),
+    /// Send a run to a cluster.
+    Submit(remote::SubmitArguments),
+    /// Show a run on a cluster, or in a folder.
+    Status(remote::StatusArguments),
+    /// Checkpoint a run and stop it. Submitting it again resumes it.
+    Cancel(remote::Target),
+    /// Copy a run from a cluster into a run folder.
+    Download(remote::DownloadArguments),
+}
+
+/// Runs the command line, offering what is in `registry`.
+pub fn main(registry: Registry) -> ExitCode {
+    let ids = init::ids(&registry);
+    let matches = Cli::command().mut_subcommand("init", |command| command.after_help(ids)).get_matches();
+    let Cli { command, json } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    execute(command, registry, json).unwrap_or_else(|error| {
+        console::report(format_args!("error: {error}"));
+        if json {
+            console::print_json(&serde_json::json!({ "error": error.to_string() })).ok();
+        }
+        ExitCode::from(if error.kind() == ErrorKind::Input { 2 } else { 1 })
+    })
+}
+
+fn execute(command: Command, registry: Registry, json: bool) -> Result<ExitCode> {
+    let context = Context { registry, kernels: Kernels::detect()?, json };
+    // Only a coordinator has much to do on these threads; elsewhere they would just take turns with the compute threads.
+    let threads = if matches!(command, Command::Coordinator(_)) { crate::commands::cores() } else { 1 };
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads as usize).enable_all().build();
+    let runtime = runtime.map_err(|error| Error::failure(format!("cannot start: {error}")))?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Run(arguments) => run::run(arguments, &context).await,
+            Command::Evaluate(arguments) => evaluate::evaluate(arguments, &context).await,
+            Command::Init(arguments) => init::init(arguments, &context),
+            Command::Check(arguments) => check::check(arguments, &context).await,
+            Command::Coordinator(arguments) => serve::coordinator(arguments, context).await,
+            Command::Worker(arguments) => serve::worker(arguments, context).await,
+            Command::Submit(arguments) => remote::submit(arguments, &context).await,
+            Command::Status(arguments) => remote::status(arguments, &context).await,
+            Command::Cancel(target) => remote::cancel(target, &context).await,
+            Command::Download(arguments) => remote::download(arguments, &context).await,
+        }
+    });
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
+}

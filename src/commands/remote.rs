@@ -1,0 +1,138 @@
+//! `rollgrid submit`, `status`, `cancel` and `download`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use rollgrid_common::{Error, ErrorKind, Result};
+use rollgrid_coordinator::store::{Access, Store};
+use rollgrid_coordinator::stored_status;
+use rollgrid_proto::RunStatus;
+use serde_json::json;
+
+use super::Context;
+use crate::client::{Client, Coordinators};
+use crate::progress::Meter;
+use crate::run_folder::{self, RunFolder};
+use crate::spec_file::{SpecArguments, SpecFile};
+use crate::{console, summary};
+
+/// How long `--wait` waits for a coordinator to come back.
+const PATIENCE: Duration = Duration::from_secs(120);
+const RETRY: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub struct SubmitArguments {
+    #[command(flatten)]
+    spec: SpecArguments,
+    #[command(flatten)]
+    coordinators: Coordinators,
+    /// Show progress until the run ends. Interrupting the wait leaves the run going.
+    #[arg(long)]
+    wait: bool,
+    /// Continue this run, with the spec's larger budget, instead of starting another.
+    #[arg(long, value_name = "RUN")]
+    resume: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// A run's id, or its name for the latest run of that name.
+    run: String,
+    #[command(flatten)]
+    coordinators: Coordinators,
+}
+
+#[derive(clap::Args)]
+pub struct StatusArguments {
+    /// A run's id or name, or the path of a run folder [default: list the runs, and show the latest].
+    run: Option<String>,
+    #[command(flatten)]
+    coordinators: Coordinators,
+}
+
+#[derive(clap::Args)]
+pub struct DownloadArguments {
+    #[command(flatten)]
+    target: Target,
+    /// The run folder to write [default: runs/ID].
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+}
+
+pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<ExitCode> {
+    let file = SpecFile::load(arguments.spec, context).await?;
+    console::notes(file.env.notes());
+    let submitted = Client::connect(&arguments.coordinators).await?.submit(&file, arguments.resume).await?;
+    if !arguments.wait {
+        return show(&submitted, context);
+    }
+    console::report(format_args!("submitted {}", submitted.id));
+    let (mut meter, mut lost) = (Meter::new(file.spec.stop.clone()), None);
+    let status = loop {
+        let see = |status: &RunStatus| {
+            lost = None;
+            meter.show(status);
+        };
+        match async { Client::connect(&arguments.coordinators).await?.wait(&submitted.id, see).await }.await {
+            Err(error)
+                if error.kind() == ErrorKind::Failure
+                    && lost.is_none_or(|since: Instant| since.elapsed() < PATIENCE) =>
+            {
+                if lost.is_none() {
+                    console::report("lost the coordinator; waiting for it to come back");
+                    lost = Some(Instant::now());
+                }
+                tokio::time::sleep(RETRY).await;
+            }
+            ended => break ended?,
+        }
+    };
+    drop(meter);
+    summary::close(&status, &file, context.json)
+}
+
+fn show(status: &RunStatus, context: &Context) -> Result<ExitCode> {
+    status.warnings.iter().for_each(|warning| console::report(format_args!("warning: {warning}")));
+    summary::report_failures(status);
+    context.finish(summary::to_json(status), summary::to_text(status))
+}
+
+pub async fn status(arguments: StatusArguments, context: &Context) -> Result<ExitCode> {
+    if let Some(path) = arguments.run.as_deref().map(Path::new).filter(|path| Store::exists(path)) {
+        return show(&stored_status(&RunFolder::open(path).await?.run), context);
+    }
+    let mut client = Client::connect(&arguments.coordinators).await?;
+    if let Some(run) = &arguments.run {
+        return show(&client.status(run).await?, context);
+    }
+    let runs = client.list().await?;
+    let Some(latest) = runs.last() else { return context.finish(json!({ "runs": [] }), "no run has been submitted") };
+    let latest = client.status(&latest.id).await?;
+    let mut json = summary::to_json(&latest);
+    json["runs"] =
+        runs.iter().map(|run| json!({ "id": run.id, "name": run.name, "state": run.state().name() })).collect();
+    let rows: Vec<_> = runs.iter().map(|run| vec![run.id.clone(), run.state().name(), run.name.clone()]).collect();
+    context.finish(json, format!("{}\n\n{}", console::table(&rows, 3), summary::to_text(&latest)))
+}
+
+pub async fn cancel(target: Target, context: &Context) -> Result<ExitCode> {
+    show(&Client::connect(&target.coordinators).await?.cancel(&target.run).await?, context)
+}
+
+pub async fn download(arguments: DownloadArguments, context: &Context) -> Result<ExitCode> {
+    let mut client = Client::connect(&arguments.target.coordinators).await?;
+    let id = client.status(&arguments.target.run).await?.id;
+    let path = arguments.out.unwrap_or_else(|| run_folder::default_path(&id.replace(['/', '.'], "-")));
+    let store = Store::open(&path, Access::Write)?;
+    if let Some(other) = run_folder::only_run(&store, &path).await?.filter(|run| *run.id != id) {
+        return Err(Error::input(format!("{} holds the run {}", path.display(), other.id)).help("choose another --out"));
+    }
+    client.download(&id, &store).await?;
+    let run =
+        run_folder::only_run(&store, &path).await?.ok_or_else(|| Error::failure("the coordinator sent no run"))?;
+    let status = stored_status(&run);
+    run_folder::write_results(&store, &path, &status).await?;
+    console::report(format_args!("wrote {}", path.display()));
+    show(&status, context)
+}

@@ -1,0 +1,106 @@
+//! `rollgrid run`: a coordinator and its workers in one process, speaking gRPC over pipes in memory.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use hyper_util::rt::TokioIo;
+use rollgrid_common::spec::Recipe;
+use rollgrid_common::{Result, text};
+use rollgrid_coordinator::Coordinator;
+use rollgrid_coordinator::store::{Access, Store};
+use rollgrid_worker::Worker;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::transport::Channel;
+
+use super::Context;
+use crate::client::Client;
+use crate::progress::Meter;
+use crate::spec_file::{SpecArguments, SpecFile};
+use crate::{console, run_folder, signals, summary};
+
+const PIPE_BYTES: usize = 1 << 20;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    spec: SpecArguments,
+    /// The run folder [default: runs/NAME].
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// How many workers to start [default: one for each core].
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    workers: Option<u32>,
+}
+
+pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
+    let file = SpecFile::load(arguments.spec, context).await?;
+    let path = arguments.out.unwrap_or_else(|| run_folder::default_path(&file.spec.slug()));
+    let store = Store::open(&path, Access::Write)?;
+    let earlier = run_folder::only_run(&store, &path).await?;
+    if let Some(earlier) = &earlier {
+        let continues = Recipe::new(file.spec.clone(), &file.files).check_continues(&earlier.record.recipe);
+        continues
+            .map_err(|error| file.source.locate(error.context(format!("{} holds another run", path.display()))))?;
+    }
+    console::notes(file.env.notes());
+    let stop_request = signals::stop_request()?;
+
+    let coordinator = Coordinator::open(store, context.registry.clone(), context.kernels).await?;
+    let connect = serve_in_memory(&coordinator)?;
+    let mut client = Client::new(connect());
+    let submitted = client.submit(&file, earlier.map(|run| run.id.to_string())).await?;
+    let workers = arguments.workers.unwrap_or_else(super::cores);
+    for _ in 0..workers {
+        tokio::spawn(
+            Worker::new(context.registry.clone(), context.kernels, 1)
+                .run(vec![("the coordinator".to_owned(), connect())]),
+        );
+    }
+    let steps: u64 = submitted.trials.iter().flat_map(|trial| trial.progress).map(|progress| progress.steps).sum();
+    let doing = match steps {
+        _ if submitted.state().has_ended() => "nothing is left to train".to_owned(),
+        0 => format!("training with {} kernels", context.kernels.name()),
+        _ => format!("resuming from {} steps", text::grouped(steps)),
+    };
+    console::report(format_args!("{}: {doing}", path.display()));
+
+    let mut meter = Meter::new(file.spec.stop.clone());
+    let finished = tokio::select! {
+        status = client.wait(&submitted.id, |status| meter.show(status)) => Some(status?),
+        () = stop_request => None,
+    };
+    drop(meter);
+    let is_interrupted = finished.is_none();
+    let status = match finished {
+        Some(status) => status,
+        None => client.cancel(&submitted.id).await?,
+    };
+    let written = run_folder::write_results(coordinator.store(), &path, &status).await;
+    if status.state() == rollgrid_proto::State::Succeeded {
+        written?;
+    }
+    let code = summary::close(&status, &file, context.json)?;
+    if is_interrupted && code != ExitCode::SUCCESS {
+        console::report("interrupted; the same command goes on from here");
+        return Ok(signals::interrupted());
+    }
+    Ok(code)
+}
+
+/// Gives a maker of connections. No port is opened, so nothing else on the machine can join or submit.
+fn serve_in_memory(coordinator: &Coordinator) -> Result<impl Fn() -> Channel + use<>> {
+    let ((arrive, arrivals), coordinator) = (mpsc::unbounded_channel(), coordinator.clone());
+    tokio::spawn(async move { coordinator.serve(UnboundedReceiverStream::new(arrivals)).await });
+    let endpoint = rollgrid_proto::endpoint("in-memory")?;
+    let connector = tower::service_fn(move |_| {
+        let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
+        std::future::ready(
+            arrive
+                .send(Ok(theirs))
+                .map(|()| TokioIo::new(ours))
+                .map_err(|_| std::io::Error::other("the coordinator stopped")),
+        )
+    });
+    Ok(move || endpoint.connect_with_connector_lazy(connector.clone()))
+}

@@ -1,0 +1,23 @@
+//! rollgrid trains control policies, on one machine or a cluster, with the same bits on both.
+//!
+//! This crate is the command line. To train on an environment of your own, implement [`Environment`] and build a
+//! binary that passes it to [`main`]; `tests/custom_env.rs` has examples.
+//!
+//! What is exported here is the supported Rust interface. The `rollgrid-*` crates behind it are internal.
+
+mod cli;
+mod client;
+mod commands;
+mod console;
+mod progress;
+mod run_folder;
+mod signals;
+mod spec_file;
+mod summary;
+
+pub use cli::main;
+pub use rollgrid_algorithms::Registry;
+pub use rollgrid_common::settings::{FileName, Settings};
+pub use rollgrid_common::spec::Files;
+pub use rollgrid_common::{ActionSpace, Error, ErrorKind, Metrics, Result, Spaces, Stream};
+pub use rollgrid_envs::{Controller, Environment, Episode, Split, Step};

@@ -1,0 +1,115 @@
+//! A run's status and scores, as JSON and as text.
+
+use std::process::ExitCode;
+
+use rollgrid_algorithms::{held_out, score_baseline};
+use rollgrid_common::text::grouped;
+use rollgrid_common::{Error, Metrics, Result};
+use rollgrid_envs::{Env, Saved, Split};
+use rollgrid_proto::{RunStatus, State, TrialStatus};
+use serde_json::{Value, json};
+
+use crate::console;
+use crate::spec_file::SpecFile;
+
+pub fn to_json(status: &RunStatus) -> Value {
+    let trials = status.trials.iter().map(|trial| {
+        let progress = trial.progress.unwrap_or_default();
+        json!({
+            "params": {},
+            "seed": trial.seed,
+            "state": trial.state().name(),
+            "steps": progress.steps,
+            "iterations": progress.iterations,
+            "train_seconds": trial.train_seconds,
+            "train_return": progress.train_return,
+            "return": trial.metrics.get("return"),
+            "metrics": trial.metrics,
+            "policy_sha256": trial.policy_sha256,
+            "error": trial.error,
+        })
+    });
+    json!({ "id": status.id, "name": status.name, "state": status.state().name(), "trials": trials.collect::<Vec<_>>() })
+}
+
+pub fn to_text(status: &RunStatus) -> String {
+    let describe = |trial: &TrialStatus| {
+        let progress = trial.progress.unwrap_or_default();
+        let (steps, iterations) = (grouped(progress.steps), grouped(progress.iterations));
+        let mut line = format!("\nseed {}: {steps} steps in {iterations} iterations", trial.seed);
+        if trial.state().has_ended() && trial.train_seconds > 0.0 {
+            let rate = grouped((progress.steps as f64 / trial.train_seconds) as u64);
+            line += &format!(" and {:.1} s ({rate} steps/s)", trial.train_seconds);
+        }
+        line.extend(trial.metrics.get("return").map(|mean| format!(", return {mean:.2}")));
+        line.extend(trial.policy_sha256.as_ref().map(|hash| format!("\npolicy_sha256 {hash}")));
+        line
+    };
+    format!("{} {}{}", status.id, status.state().name(), status.trials.iter().map(describe).collect::<String>())
+}
+
+/// Says on standard error why trials failed.
+pub fn report_failures(status: &RunStatus) {
+    status
+        .trials
+        .iter()
+        .flat_map(|trial| &trial.error)
+        .for_each(|error| console::report(format_args!("error: the trial failed: {error}")));
+}
+
+/// What `run` and `submit --wait` end with.
+pub fn close(status: &RunStatus, file: &SpecFile, json: bool) -> Result<ExitCode> {
+    report_failures(status);
+    if json {
+        console::print_json(&to_json(status))?;
+    } else {
+        console::print(to_text(status))?;
+        if let Some(trial) = status.trials.first().filter(|trial| trial.state() == State::Succeeded) {
+            let starts = held_out(&file.spec, &*file.env, Split::Evaluation)?;
+            console::print(format_args!("\n{}", Scores::new(trial.metrics.clone(), &*file.env, &starts)?.to_text()))?;
+        }
+    }
+    Ok(if status.state() == State::Succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// A policy's mean metrics, beside those of the baselines on the same episodes.
+pub struct Scores {
+    episodes: usize,
+    policy: Metrics,
+    baselines: Vec<(&'static str, Metrics)>,
+}
+
+impl Scores {
+    pub fn new(policy: Metrics, env: &dyn Env, starts: &[Saved]) -> Result<Self> {
+        let baselines = env
+            .baselines()
+            .into_iter()
+            .map(|name| Ok((name, Error::catch_panic(|| score_baseline(name, env, starts))?)));
+        Ok(Self { episodes: starts.len(), policy, baselines: baselines.collect::<Result<_>>()? })
+    }
+
+    pub fn to_json(&self) -> Value {
+        let baselines: Value = self.baselines.iter().map(|(name, metrics)| (*name, json!(metrics))).collect();
+        json!({ "episodes": self.episodes, "policy": self.policy, "baselines": baselines })
+    }
+
+    pub fn to_text(&self) -> String {
+        let columns: Vec<_> = [("policy", &self.policy)]
+            .into_iter()
+            .chain(self.baselines.iter().map(|(name, metrics)| (*name, metrics)))
+            .collect();
+        let mut names: Vec<&String> = columns.iter().flat_map(|(_, metrics)| metrics.keys()).collect();
+        names.sort_by_key(|&name| (name != "return", name));
+        names.dedup();
+        let header = [format!("mean of {} episodes", self.episodes)]
+            .into_iter()
+            .chain(columns.iter().map(|(name, _)| name.to_string()));
+        let rows = names.into_iter().map(|name| {
+            let cells = columns
+                .iter()
+                .map(|(_, metrics)| metrics.get(name).map_or("-".to_owned(), |mean| format!("{mean:.2}")));
+            [name.clone()].into_iter().chain(cells).collect()
+        });
+        console::table(&[header.collect()].into_iter().chain(rows).collect::<Vec<_>>(), 1)
+    }
+}

@@ -1,0 +1,117 @@
+//! Runs one assignment at a time, on a compute thread.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use rollgrid_algorithms::{Outcome, Progress, Registry, Runner};
+use rollgrid_common::spec::{Component, Files, Recipe, WARM_START};
+use rollgrid_common::{BlobId, Control, Error, Packet, Result};
+use rollgrid_envs::Env;
+use rollgrid_nn::Kernels;
+
+/// How many environments and runners a thread keeps built.
+const CACHED: usize = 4;
+
+pub(crate) struct Task {
+    pub recipe: Recipe,
+    pub files: Files,
+    /// A job, or the checkpoint that a segment starts from.
+    pub input: Option<Packet>,
+    /// Present if this is a segment.
+    pub length: Option<Duration>,
+}
+
+/// What a task and its watcher share.
+#[derive(Default)]
+pub(crate) struct Gauge {
+    pub control: Control,
+    progress: Mutex<Option<Progress>>,
+}
+
+impl Gauge {
+    /// A segment's progress, if it has made any since the last call.
+    pub fn take_progress(&self) -> Option<Progress> {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+}
+
+pub(crate) struct Done {
+    pub result: Packet,
+    pub segment: Option<Segment>,
+}
+
+#[derive(Default)]
+pub(crate) struct Segment {
+    pub progress: Progress,
+    pub rounds: u64,
+    pub seconds_by_width: BTreeMap<u32, f64>,
+    pub outcome: Option<Outcome>,
+}
+
+pub(crate) struct Executor {
+    registry: Registry,
+    kernels: Kernels,
+    envs: Recent<(Component, BTreeMap<String, BlobId>), Arc<dyn Env>>,
+    runners: Recent<Recipe, Box<dyn Runner>>,
+}
+
+impl Executor {
+    pub fn new(registry: Registry, kernels: Kernels) -> Self {
+        Self { registry, kernels, envs: Recent(VecDeque::new()), runners: Recent(VecDeque::new()) }
+    }
+
+    /// A panic fails the task, and nothing else.
+    pub fn execute(&mut self, task: &Task, gauge: &Gauge) -> Result<Done> {
+        Error::catch_panic(|| self.try_execute(task, gauge)).inspect_err(|_| self.runners.0.clear())
+    }
+
+    fn try_execute(&mut self, task: &Task, gauge: &Gauge) -> Result<Done> {
+        let (recipe, spec) = (&task.recipe, &task.recipe.spec);
+        let env =
+            self.envs.get(&(spec.env.clone(), recipe.inputs.clone()), || self.registry.env(spec, &task.files))?.clone();
+        let trainer = || self.registry.trainer(spec, env.spaces(), self.kernels);
+        let Some(length) = task.length else {
+            let job = task.input.as_ref().ok_or_else(|| Error::failure("a job came without its input"))?;
+            let runner = self.runners.get(recipe, || Ok(trainer()?.runner()))?;
+            return Ok(Done { result: runner.run(job, &*env, &gauge.control)?, segment: None });
+        };
+        let mut trial = match &task.input {
+            Some(checkpoint) => trainer()?.resume(checkpoint)?,
+            None => trainer()?.start(&*env, task.files.blobs().get(WARM_START))?,
+        };
+        let (mut segment, began) = (Segment::default(), Instant::now());
+        // A first segment may be asked for the first state alone. Any other trains at least one iteration.
+        let (mut due, mut clock) = (task.input.is_none() && length.is_zero(), began);
+        while !due && !trial.is_trained() {
+            let (round, now) = (trial.round(&*env, &gauge.control)?, Instant::now());
+            segment.rounds += 1;
+            *segment.seconds_by_width.entry(round.width as u32).or_default() += (now - clock).as_secs_f64();
+            clock = now;
+            if round.ended_iteration {
+                *gauge.progress.lock().unwrap_or_else(PoisonError::into_inner) = Some(trial.progress().clone());
+                due = now - began >= length || gauge.control.is_wrapping_up();
+            }
+        }
+        if trial.is_trained() {
+            segment.outcome = Some(Outcome::of(&trial.policy(), spec, &*env, self.kernels, &gauge.control)?);
+        }
+        segment.progress = trial.progress().clone();
+        Ok(Done { result: trial.checkpoint()?, segment: Some(segment) })
+    }
+}
+
+/// The values last used, the latest first.
+struct Recent<K, V>(VecDeque<(K, V)>);
+
+impl<K: PartialEq + Clone, V> Recent<K, V> {
+    fn get(&mut self, key: &K, build: impl FnOnce() -> Result<V>) -> Result<&mut V> {
+        let entry = match self.0.iter().position(|(known, _)| known == key).and_then(|index| self.0.remove(index)) {
+            Some(entry) => entry,
+            None => (key.clone(), build()?),
+        };
+        self.0.truncate(CACHED - 1);
+        self.0.push_front(entry);
+        Ok(&mut self.0[0].1)
+    }
+}
