@@ -5,7 +5,7 @@
 
 use crate::graph::{Node, Op, Program};
 use crate::kernels::{Kernels, Weights};
-use crate::matrix::Matrix;
+use crate::matrix::{LANES, Matrix};
 use crate::ops::each;
 
 /// Gradients are summed tile by tile, so this number is part of every result.
@@ -114,11 +114,16 @@ impl Machine {
         let rows = 0..y.rows();
         match self.program.nodes[node].op {
             Op::Fields(start) => {
-                let (columns, stride, flat) = (y.columns(), y.stride(), y.flat_mut());
-                for column in 0..columns {
-                    let fields = &samples.row(first + column.min(count - 1))[start..start + rows.end];
-                    for (row, &field) in fields.iter().enumerate() {
-                        flat[row * stride + column] = field;
+                let (lines, stride, flat) = (y.columns() / LANES, y.stride(), y.flat_mut());
+                for line in 0..lines {
+                    let mut fields = [&samples.rows[..0]; LANES];
+                    for (lane, fields) in fields.iter_mut().enumerate() {
+                        *fields = &samples.row(first + (line * LANES + lane).min(count - 1))[start..][..rows.end];
+                    }
+                    for row in rows.clone() {
+                        for (to, fields) in flat[row * stride + line * LANES..][..LANES].iter_mut().zip(&fields) {
+                            *to = fields[row];
+                        }
                     }
                 }
             }

@@ -29,12 +29,22 @@ pub(crate) enum Binary {
 }
 
 /// Runs `$body` for each element of `$target`, with each of the named slices standing for its element there.
+/// Working on copies of whole lines spares the compiler its checks for overlap and its scalar remainder.
 macro_rules! each {
     ($target:ident $(, $source:ident)* => $body:expr) => {{
-        $(let $source = &$source[..$target.len()];)*
-        for (_index, $target) in $target.iter_mut().enumerate() {
+        use $crate::matrix::LANES;
+        let lines = $target.as_chunks_mut::<LANES>().0;
+        $(let $source = &$source.as_chunks::<LANES>().0[..lines.len()];)*
+        for (_index, line) in lines.iter_mut().enumerate() {
+            let mut copy = *line;
             $(let $source = $source[_index];)*
-            $body;
+            for (_lane, $target) in copy.iter_mut().enumerate() {
+                $(let $source = $source[_lane];)*
+                $body;
+            }
+            *line = copy;
+            // Without this, the compiler may vectorise across the lines instead, with gathers.
+            std::hint::black_box(());
         }
     }};
 }

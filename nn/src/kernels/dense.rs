@@ -19,19 +19,18 @@ pub(crate) struct Weights<'a> {
     values: &'a [f32],
     rows: usize,
     columns: usize,
-    row_stride: usize,
-    column_stride: usize,
+    /// Whether `values` holds it column by column.
+    transposed: bool,
 }
 
 impl<'a> Weights<'a> {
     pub fn new(values: &'a [f32], rows: usize, columns: usize) -> Self {
         assert_eq!(values.len(), rows * columns);
-        Self { values, rows, columns, row_stride: columns, column_stride: 1 }
+        Self { values, rows, columns, transposed: false }
     }
 
     pub fn transposed(self) -> Self {
-        let Self { values, rows, columns, row_stride, column_stride } = self;
-        Self { values, rows: columns, columns: rows, row_stride: column_stride, column_stride: row_stride }
+        Self { values: self.values, rows: self.columns, columns: self.rows, transposed: !self.transposed }
     }
 }
 
@@ -98,23 +97,56 @@ unsafe fn multiply_tile<V: Vector, const ROWS: usize, const WIDE: usize>(
                 sums[r] = [V::splat(start[r]); WIDE];
             }
         }
-        let first = weights.values.as_ptr().add(row * weights.row_stride);
-        for k in 0..weights.columns {
-            let mut samples = [V::splat(0.0); WIDE];
-            for c in 0..WIDE {
-                samples[c] = V::load(input.add(k * stride + c * V::LANES));
-            }
-            for r in 0..ROWS {
-                let weight = V::splat(*first.add(r * weights.row_stride + k * weights.column_stride));
-                for c in 0..WIDE {
-                    sums[r][c] = weight.mul_add(samples[c], sums[r][c]);
-                }
-            }
+        // Each loop has a stride of 1 that the compiler can see, which keeps address arithmetic out of it.
+        let (values, depth) = (weights.values.as_ptr(), weights.columns);
+        if weights.transposed {
+            accumulate(&mut sums, values.add(row), 1, weights.rows, depth, input, stride);
+        } else {
+            accumulate(&mut sums, values.add(row * depth), depth, 1, depth, input, stride);
         }
         for r in 0..ROWS {
             for c in 0..WIDE {
                 sums[r][c].store(output.add((row + r) * stride + c * V::LANES));
             }
+        }
+    }
+}
+
+/// Adds `depth` features of the samples to the tile. The weight of row `r` and feature `k` is at `r·down + k·across`.
+#[inline(always)]
+unsafe fn accumulate<V: Vector, const ROWS: usize, const WIDE: usize>(
+    sums: &mut [[V; WIDE]; ROWS],
+    weights: *const f32,
+    down: usize,
+    across: usize,
+    depth: usize,
+    input: *const f32,
+    stride: usize,
+) {
+    macro_rules! feature {
+        ($k:expr) => {{
+            let mut samples = [V::splat(0.0); WIDE];
+            for c in 0..WIDE {
+                samples[c] = V::load(input.add($k * stride + c * V::LANES));
+            }
+            for r in 0..ROWS {
+                let weight = V::splat(*weights.add(r * down + $k * across));
+                for c in 0..WIDE {
+                    sums[r][c] = weight.mul_add(samples[c], sums[r][c]);
+                }
+            }
+        }};
+    }
+    // SAFETY: the bounds of `multiply_tile`.
+    unsafe {
+        for four in 0..depth / 4 {
+            feature!(4 * four);
+            feature!(4 * four + 1);
+            feature!(4 * four + 2);
+            feature!(4 * four + 3);
+        }
+        for k in depth / 4 * 4..depth {
+            feature!(k);
         }
     }
 }

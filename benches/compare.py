@@ -1,0 +1,78 @@
+"""Prints rollgrid's speed as a ratio to each peer's: all on one core, taking turns, the median of three."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+HERE = Path(__file__).parent
+ROUNDS = 3
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
+
+
+@dataclass
+class Workload:
+    """Its spec is `<name>.toml`. The unit names the field of a trial that counts the work."""
+
+    unit: str
+    peers: dict[str, str]
+
+
+WORKLOADS = {
+    "ppo": Workload("steps", {"rejax": "ppo_rejax", "Stable-Baselines3": "ppo_sb3"}),
+}
+
+
+def output_of(command: list[str]) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | ONE_THREAD, check=False)
+    if done.returncode != 0:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return done.stdout
+
+
+def measure_ours(binary: str, name: str) -> tuple[float, float]:
+    """The rate over the whole process, start-up, checkpoints and evaluation included, and the return reached."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        output = output_of([binary, "run", str(HERE / f"{name}.toml"), "--out", folder, "--json"])
+        seconds = time.perf_counter() - began
+    trial = json.loads(output)["trials"][0]
+    return trial[WORKLOADS[name].unit] / seconds, trial["return"]
+
+
+def compare(binary: str, name: str) -> None:
+    workload = WORKLOADS[name]
+    rates: dict[str, list[float]] = defaultdict(list)
+    for _ in range(ROUNDS):
+        rate, reached = measure_ours(binary, name)
+        rates["rollgrid"].append(rate)
+        for peer, function in workload.peers.items():
+            rates[peer].append(float(output_of([sys.executable, str(HERE / "peers.py"), function]).split()[-1]))
+    ours = statistics.median(rates.pop("rollgrid"))
+    print(f"{name}: rollgrid {ours:,.1f} {workload.unit}/s, reaching a return of {reached:.4g}")
+    for peer, measured in rates.items():
+        theirs = statistics.median(measured)
+        print(f"{name}: {peer} {theirs:,.1f} {workload.unit}/s, ratio {ours / theirs:.2f}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("binary")
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=f"any of {', '.join(WORKLOADS)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.workloads) - set(WORKLOADS):
+        parser.error(f"there is no workload {unknown.pop()}; choose from {', '.join(WORKLOADS)}")
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    for name in arguments.workloads or WORKLOADS:
+        compare(arguments.binary, name)
+
+
+if __name__ == "__main__":
+    main()

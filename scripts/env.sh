@@ -1,0 +1,23 @@
+# Sourced by the other scripts. It moves to the repository's root, and keeps everything built or downloaded outside it.
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
+cache=${ROLLGRID_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rollgrid}
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$cache/target}
+export PYTHONPYCACHEPREFIX=$cache/pycache RUFF_CACHE_DIR=$cache/ruff MYPY_CACHE_DIR=$cache/mypy
+
+# use_venv NAME REQUIREMENTS: installs the file's packages, unless that was done before, and puts them on the PATH.
+use_venv() {
+  local venv=$cache/venv-$1
+  if ! cmp -s "$2" "$venv/installed.txt"; then
+    echo "installing $2 into $venv" >&2
+    # Some systems' Python comes without the part of venv that installs pip.
+    if python3 -m venv "$venv" >/dev/null 2>&1; then
+      "$venv/bin/python" -m pip install --quiet --requirement "$2"
+    else
+      python3 -m venv --without-pip "$venv"
+      python3 -m pip --python "$venv/bin/python" install --quiet --requirement "$2"
+    fi
+    cp "$2" "$venv/installed.txt"
+  fi
+  export PATH=$venv/bin:$PATH ROLLGRID_PYTHON=$venv/bin/python
+}
