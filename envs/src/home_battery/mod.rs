@@ -19,7 +19,7 @@ use data::Data;
 use holdout::Holdout;
 use ledger::Ledger;
 use optimum::{Outlook, Plan};
-use settings::{Scaling, Settings, Unit};
+use settings::{PriceView, Scaling, Settings, Unit};
 
 /// The state of charge, and the hours until full and until empty.
 const BATTERY_FEATURES: usize = 3;
@@ -132,6 +132,21 @@ fn pv_kwp(contracted_kva: f64) -> f64 {
     }
 }
 
+/// Restates a price forecast, which two free places follow, so that days of like shape look alike at any price level.
+/// Over their mean distance from their mean, the first price becomes its distance from that mean and the others their
+/// distance from the first. The free places get the mean's share of mean plus distance, and that sum.
+fn relate(prices: &mut [f32]) {
+    let (prices, level) = prices.split_at_mut(prices.len() - 2);
+    let mean = prices.iter().sum::<f32>() / prices.len() as f32;
+    let spread = prices.iter().map(|price| (price - mean).abs()).sum::<f32>() / prices.len() as f32;
+    let size = mean.abs() + spread;
+    // A flat tariff has no spread but its rounding errors.
+    let (first, factor) = (prices[0], 1.0 / (spread + 0.01 * size).max(1e-12));
+    prices.iter_mut().for_each(|price| *price = (*price - first) * factor);
+    prices[0] = (first - mean) * factor;
+    level.copy_from_slice(&[mean / size.max(1e-12), size]);
+}
+
 impl Environment for HomeBattery {
     const ID: &'static str = "home-battery";
     type Settings = Settings;
@@ -154,8 +169,12 @@ impl Environment for HomeBattery {
     }
 
     fn spaces(&self) -> Spaces {
-        let forecasts = 1 + usize::from(self.settings.observe_price);
-        Spaces::new(BATTERY_FEATURES + forecasts * self.forecast, ActionSpace::Continuous(vec![(-1.0, 1.0)]))
+        let prices = match self.settings.price_view {
+            PriceView::Relative => self.forecast + 2,
+            PriceView::Absolute => self.forecast,
+            PriceView::Hidden => 0,
+        };
+        Spaces::new(BATTERY_FEATURES + self.forecast + prices, ActionSpace::Continuous(vec![(-1.0, 1.0)]))
     }
 
     fn reset(&self, mut episode: Episode) -> State {
@@ -196,8 +215,11 @@ impl Environment for HomeBattery {
         let [load_scale, pv_scale] =
             [state.load_scale, state.pv_scale].map(|scale| (scale / self.data.step_hours()) as f32);
         net.iter_mut().zip(pv).for_each(|(net, pv)| *net = *net * load_scale - *pv * pv_scale);
-        if self.settings.observe_price {
-            self.data.price.forecast(state.row, prices);
+        if self.settings.price_view != PriceView::Hidden {
+            self.data.price.forecast(state.row, &mut prices[..self.forecast]);
+        }
+        if self.settings.price_view == PriceView::Relative {
+            relate(prices);
         }
     }
 

@@ -30,8 +30,9 @@ pub struct Settings {
     /// The relative standard deviation of the load and PV forecasts at their far end. The present step is exact.
     #[schemars(range(min = 0, max = 10))]
     pub forecast_error: f64,
-    /// Whether the policy sees prices.
-    pub observe_price: bool,
+    /// How the policy sees prices: `relative` to the forecast's own mean and spread, `absolute` as in the thesis, or
+    /// `hidden`.
+    pub price_view: PriceView,
     /// What a kWh sent to the grid earns.
     #[schemars(range(min = -1e6, max = 1e6))]
     pub export_price: f64,
@@ -90,7 +91,7 @@ impl Default for Settings {
             episode_hours: 168,
             forecast_hours: 24,
             forecast_error: 0.0,
-            observe_price: true,
+            price_view: PriceView::Relative,
             export_price: 0.0,
             battery: Model::Circuit,
             capacity_kwh: None,
@@ -138,4 +139,12 @@ pub enum Reward {
     Saving,
     SelfConsumption,
     Cost,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum PriceView {
+    Relative,
+    Absolute,
+    Hidden,
 }

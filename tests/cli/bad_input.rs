@@ -1,0 +1,70 @@
+//! Bad input is refused before any work, with its place and a next step.
+
+use crate::support::{Desk, TINY};
+
+#[test]
+fn a_fault_in_a_spec_is_shown_at_its_line() {
+    let desk = Desk::new();
+    for (good, bad, parts) in [
+        (
+            "envs = 7",
+            "evns = 7",
+            ["`algorithm.evns` is not a setting", "bad.toml:10: evns = 7", "did you mean `envs`?"],
+        ),
+        ("envs = 7", "envs = 0", ["`algorithm.envs` must be a whole number from 1", "not 0", "bad.toml:10"]),
+        ("envs = 7", "gamma = nan", ["`algorithm.gamma`", "finite", "bad.toml:10"]),
+        ("envs = 7", "envs = ", ["not valid TOML", "bad.toml:10", "envs ="]),
+        ("envs = 7", "gradient_shards = 999", ["`algorithm.gradient_shards`", "in a minibatch", "bad.toml:10"]),
+        ("envs = 7", "distribution = \"categorical\"", ["does not fit", "continuous actions", "bad.toml:10"]),
+        (
+            "envs = 7",
+            "clip = { schedule = \"linear\", start = 1, end = 0 }",
+            ["`algorithm.clip.steps` is missing", "stop.steps", "bad.toml:10"],
+        ),
+        ("[9]", "[4096, 4096, 4096]", ["`algorithm.hidden`", "the limit is 50,000,000", "bad.toml:9"]),
+        ("\"pendulum\"", "\"Pendulum-v1\"", ["`env.id`", "bad.toml:4", "did you mean `pendulum`?"]),
+        ("[stop]", "[stpo]", ["`stpo` is not a setting", "bad.toml:14", "did you mean `stop`?"]),
+        ("id = \"ppo\"", "", ["`algorithm.id` is missing", "bad.toml:7", "add it"]),
+    ] {
+        desk.write("bad.toml", TINY.replace(good, bad));
+        desk.refused("run bad.toml", &parts);
+    }
+    assert!(!desk.path("runs").exists());
+}
+
+#[test]
+fn a_fault_on_the_command_line_is_shown_there() {
+    let desk = Desk::new();
+    desk.refused("check tiny.toml --set algorithm.gamma=1.5", &["from 0 to 1, not 1.5", "--set algorithm.gamma=1.5"]);
+    desk.refused("check tiny.toml --set gamma", &["has no `=`"]);
+    desk.refused("check tiny.toml --set name.first=a", &["`name` is not a table"]);
+    desk.refused("check nothing.toml", &["cannot read nothing.toml"]);
+    desk.refused("evaluate .", &["is not a run folder"]);
+    desk.refused("run tiny.toml --out .", &["not an empty folder"]);
+    desk.refused("init tiny.toml", &["tiny.toml", "exists"]);
+    let (json, _) = desk.expect(2, "check nothing.toml --json");
+    assert!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["error"].is_string());
+}
+
+#[test]
+fn a_folder_takes_only_its_own_spec_or_a_larger_budget() {
+    let desk = Desk::new();
+    let first = desk.json("run tiny.toml");
+    desk.refused(
+        "run tiny.toml --set algorithm.epochs=5",
+        &["runs/tiny holds another run", "`algorithm.epochs` was 4", "now 5"],
+    );
+    desk.refused("run tiny.toml --set stop.iterations=5", &["`stop.iterations` was 6"]);
+    assert_eq!(desk.json("run tiny.toml --set algorithm.epochs=4"), first);
+}
+
+#[test]
+fn a_diverging_trial_fails_with_its_cause() {
+    let desk = Desk::new();
+    let line = "run tiny.toml --json --set algorithm.learning_rate=1000 --set algorithm.activation=relu \
+                --set algorithm.hidden=[9,9,9,9,9,9,9,9]";
+    let (json, message) = desk.expect(1, line);
+    assert!(message.contains("training has diverged"), "{message}");
+    let result: serde_json::Value = serde_json::from_str(&json).unwrap();
+    assert!(result["state"] == "failed" && result["trials"][0]["return"].is_null());
+}

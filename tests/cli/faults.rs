@@ -1,0 +1,98 @@
+//! Nothing acknowledged is lost: kills, interrupts, a full disk and damaged files.
+
+use std::process::Command;
+
+use crate::support::{Desk, ended, hash, steps, wait_until};
+
+/// Long enough to be caught in the act.
+const LONG: &str = "run tiny.toml --set stop.iterations=4000 --set checkpoint_seconds=0.02";
+
+#[test]
+fn a_killed_run_goes_on_to_the_same_policy() {
+    let desk = Desk::new();
+    for _ in 0..3 {
+        let before = desk.checkpoint_files("runs/tiny");
+        let _killed = desk.start("log", LONG);
+        let is_new = |file: &&std::path::PathBuf| !before.contains(file);
+        wait_until("it has checkpointed twice", || {
+            desk.checkpoint_files("runs/tiny").iter().filter(is_new).nth(3).map(drop)
+        });
+    }
+    assert_eq!(desk.json("status runs/tiny")["state"], "queued");
+    assert!(desk.expect(0, "evaluate runs/tiny").1.contains("has not finished"));
+    let (result, log) = desk.expect(0, &format!("{LONG} --json"));
+    assert!(log.contains("resuming from"), "{log}");
+    assert_eq!(hash(&serde_json::from_str(&result).unwrap()), hash(&desk.json(&format!("{LONG} --out unbroken"))));
+    assert_eq!(desk.checkpoint_files("unbroken").len(), 6, "three checkpoints, each a root and its weights");
+}
+
+#[test]
+fn an_interrupt_checkpoints_and_keeps_others_out_until_then() {
+    for placement in ["packed", "spread"] {
+        let desk = Desk::new();
+        let line = format!(
+            "run tiny.toml --set stop.iterations=1e9 --set checkpoint_seconds=9999 --set placement={placement}"
+        );
+        let running = desk.start("log", &format!("{line} --json"));
+        wait_until("it trains", || desk.read("log").contains("training return").then_some(()));
+        desk.refused(&line, &["runs/tiny is in use by another rollgrid process"]);
+        running.signal("INT");
+        let result = running.json(130);
+        assert!(result["state"] == "cancelled" && steps(&result) > 0, "{result}");
+        assert_eq!(desk.json("evaluate runs/tiny")["steps"], steps(&result));
+    }
+}
+
+#[test]
+fn a_full_disk_fails_clearly_and_spares_the_earlier_checkpoints() {
+    let desk = Desk::new();
+    let line = "run tiny.toml --set algorithm.hidden=[700,700] --set algorithm.epochs=1 --set stop.iterations=";
+    let first = desk.json(&format!("{line}1"));
+    // A limit on the size of files needs no root. The records fit within it, and a checkpoint does not.
+    let script = format!("trap '' XFSZ; ulimit -f 9000; set -f; exec \"$0\" {line}2");
+    let limited =
+        Command::new("sh").args(["-c", &script, env!("CARGO_BIN_EXE_rollgrid")]).current_dir(desk.path("")).output();
+    let (_, message) = ended(limited.unwrap(), 1, line);
+    assert!(
+        message.contains("cannot write to runs/tiny/blobs: File too large") && message.contains("make room"),
+        "{message}"
+    );
+    assert_eq!(desk.json("evaluate runs/tiny")["policy_sha256"], hash(&first));
+    assert_eq!(hash(&desk.json(&format!("{line}2"))), hash(&desk.json(&format!("{line}2 --out unbroken"))));
+}
+
+#[test]
+fn a_damaged_checkpoint_is_named_and_trained_again_from_an_earlier_one() {
+    let desk = Desk::new();
+    desk.json("run tiny.toml --set stop.iterations=2");
+    let earlier = desk.checkpoint_files("runs/tiny");
+    let expected = desk.json("run tiny.toml");
+    let latest = desk.checkpoint_files("runs/tiny").into_iter().filter(|file| !earlier.contains(file));
+    latest.for_each(|file| std::fs::write(file, "damaged").unwrap());
+    desk.refused("evaluate runs/tiny", &["the latest checkpoint is damaged", "runs/tiny/blobs/"]);
+    let (result, log) = desk.expect(0, "run tiny.toml --json");
+    assert!(
+        log.contains("warning: the checkpoint at 882 steps is damaged") && log.contains("using the one at 294"),
+        "{log}"
+    );
+    assert_eq!(hash(&serde_json::from_str(&result).unwrap()), hash(&expected));
+    assert_eq!(desk.json("evaluate runs/tiny")["policy_sha256"], hash(&expected));
+
+    desk.checkpoint_files("runs/tiny").into_iter().for_each(|file| std::fs::remove_file(file).unwrap());
+    assert!(desk.expect(1, "run tiny.toml").1.contains("no earlier one is whole"));
+}
+
+#[test]
+fn damaged_records_are_refused() {
+    let desk = Desk::new();
+    desk.json("run tiny.toml");
+    let whole = std::fs::read(desk.path("runs/tiny/records.redb")).unwrap();
+    let mut altered = whole.clone();
+    (0..whole.len() - 10).filter(|&at| whole[at..].starts_with(b"iterations")).for_each(|at| altered[at + 12] ^= 1);
+    for damaged in [Vec::new(), whole[..whole.len() / 2].to_vec(), vec![7; whole.len()], altered] {
+        for line in ["evaluate runs/tiny", "run tiny.toml"] {
+            desk.write("runs/tiny/records.redb", &damaged);
+            desk.refused(line, &["runs/tiny/records.redb"]);
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! `home-battery` on users' files, on hand-made cases and on the reference weeks.
+
+use serde_json::Value;
+
+use crate::settings::check_each_takes_effect;
+use crate::support::{Desk, example, hash, shared};
+
+const TINY: &str = "tiny.toml --set env.id=home-battery --set env.max_steps=";
+
+/// January 2024 from its first day, with `cells` giving PV, price and load for each row.
+fn house(minutes: usize, days: usize, cells: impl Fn(usize) -> [f64; 3]) -> String {
+    let rows = (0..days * 1440 / minutes).map(|row| {
+        let (time, [pv, price, load]) = (row * minutes, cells(row));
+        format!("2024-01-{:02}T{:02}:{:02},{pv},{price},{load}\n", 1 + time / 1440, time / 60 % 24, time % 60)
+    });
+    format!("timestamp,pv,price,load\n{}", rows.collect::<String>())
+}
+
+fn varied_house() -> String {
+    house(30, 22, |row| [(row % 48 / 16 % 2) as f64, 0.1 + 0.01 * (row % 13) as f64, 0.1 * (row % 7) as f64])
+}
+
+fn costs(scores: &Value) -> [f64; 3] {
+    ["no_battery", "rule", "optimum"].map(|name| scores["baselines"][name]["cost"].as_f64().unwrap())
+}
+
+#[test]
+fn baselines_match_a_calculation_by_hand_at_any_step_and_in_either_unit() {
+    // A steady 1 kW costs 0.1 until noon and 0.5 after. A lossless 4 kWh battery starts half full. The rule empties it
+    // in the morning; the optimum fills it then, and empties it in the afternoon.
+    for (minutes, unit, load) in [(60, "kwh", 1.0), (15, "kwh", 0.25), (15, "kw", 1.0), (120, "kw", 1.0)] {
+        let desk = Desk::new();
+        desk.write("house.csv", house(minutes, 1, |row| [0.0, if row * minutes < 720 { 0.1 } else { 0.5 }, load]));
+        desk.json(&format!(
+            "run {TINY} --set env.data=house.csv --set env.unit={unit} --set env.hold_out=false --set env.episode_hours=24 \
+             --set env.battery=linear --set env.capacity_kwh=4 --set env.power_kw=2"
+        ));
+        let found = costs(&desk.json("evaluate runs/tiny"));
+        assert!(
+            found.iter().zip([7.2, 7.0, 5.4]).all(|(found, expected)| (found - expected).abs() < 1e-3),
+            "{found:?}"
+        );
+    }
+}
+
+#[test]
+fn every_setting_takes_effect() {
+    let desk = Desk::new();
+    desk.write("house.csv", varied_house());
+    let changes = [
+        "data=house.csv",
+        "data=house.csv unit=kw",
+        "scaling=thesis",
+        "scaling=thesis contracted_kva=[2]",
+        "hold_out=false",
+        "episode_hours=30",
+        "forecast_hours=5",
+        "forecast_error=0.1",
+        "price_view=absolute",
+        "price_view=hidden",
+        "export_price=0.02",
+        "battery=linear",
+        "capacity_kwh=5",
+        "power_kw=1",
+        "efficiency=0.8",
+        "min_soc=0.2",
+        "max_soc=0.8",
+        "resistive_losses=false",
+        "reward_scale=7",
+        "only_final_reward=true",
+        "reward=cost",
+        "reward=cost cost_weight=2",
+        "reward=cost pv_weight=2",
+        "reward=cost step_weight=2",
+        "reward=self_consumption",
+        "reward=self_consumption sc_weight=2",
+        "reward=self_consumption absolute_reward=false",
+    ];
+    check_each_takes_effect(&desk, TINY, "env", &changes);
+}
+
+#[test]
+fn data_lies_beside_its_spec_and_is_kept_with_the_run() {
+    let desk = Desk::new();
+    desk.write("home/house.csv", varied_house());
+    desk.write(
+        "home/spec.toml",
+        desk.read("tiny.toml").replace("max_steps = 30", "data = \"house.csv\"").replace("pendulum", "home-battery"),
+    );
+    let result = desk.json("run home/spec.toml");
+    desk.write(
+        "saved.csv",
+        format!("\u{feff}{}", varied_house().replace(',', ";").replace('.', ",").replace('\n', "\r\n")),
+    );
+    assert_eq!(hash(&desk.json("run home/spec.toml --set env.data=saved.csv --out saved")), hash(&result));
+    std::fs::remove_dir_all(desk.path("home")).unwrap();
+    assert_eq!(desk.json("evaluate runs/tiny")["policy"], result["trials"][0]["metrics"]);
+    assert!(desk.expect(0, &format!("check {TINY}")).1.contains("synthetic"));
+}
+
+#[test]
+fn faults_in_data_and_episode_files_are_named() {
+    let (desk, good) = (Desk::new(), varied_house());
+    for (file, parts) in [
+        (good.replace("price", "tariff"), ["house.csv: there is no column `price`", "`tariff`"]),
+        (good.replace("load", "demand"), ["house.csv: there is no column", "starts with `load`"]),
+        (good.replacen("T01:00,0", "T01:00,NaN", 1), ["house.csv: line 4, column `pv`", "\"NaN\""]),
+        (good.replacen("T01:00", "T01:10", 1), ["house.csv: line 4, column `timestamp`", "1800 s apart"]),
+        (house(60, 10, |_| [1.0; 3]), ["too few to hold out", "hold_out = false"]),
+    ] {
+        desk.write("house.csv", file);
+        desk.refused(&format!("run {TINY} --set env.data=house.csv"), &parts);
+    }
+    desk.json(&format!("run {TINY}"));
+    for (row, part) in
+        [("load_11,0,0.5", "is not a load"), ("load_01,8600,0.5", "0 to 8592"), ("load_01,0,50", "0.1 to 0.9")]
+    {
+        desk.write("weeks.csv", format!("load,start_row,soc\n{row}"));
+        desk.refused("evaluate runs/tiny --episodes weeks.csv", &["weeks.csv: line 2", part]);
+    }
+}
+
+#[test]
+fn the_example_and_its_baselines_meet_the_reference_weeks() {
+    let Some((data, weeks)) = shared("data/households.csv").zip(shared("reference/home-battery-weeks.csv")) else {
+        return;
+    };
+    let desk = Desk::new();
+    for (from, to) in [(data, "households.csv"), (weeks, "weeks.csv"), (example("home-battery"), "spec.toml")] {
+        desk.copy(&from, to);
+    }
+    desk.json("run spec.toml --set env.data=households.csv");
+    let scores = desk.json("evaluate runs/home-battery --episodes weeks.csv");
+    let table = desk.read("weeks.csv");
+    let mean = |column| {
+        table.lines().skip(1).map(|line| line.split(',').nth(column).unwrap().parse::<f64>().unwrap()).sum::<f64>()
+            / 65.0
+    };
+    assert!(
+        costs(&scores).iter().zip([5, 6, 7]).all(|(cost, column)| (cost / mean(column) - 1.0).abs() < 0.01),
+        "{scores}"
+    );
+    assert!(scores["policy"]["cost"].as_f64().unwrap() <= 8.40, "{scores}");
+    assert_eq!(desk.json("evaluate runs/home-battery"), scores, "the held-out weeks are the reference weeks");
+}

@@ -1,0 +1,11 @@
+//! The binary as its users meet it. These are one test program, so that they are linked once.
+
+mod bad_input;
+mod cluster;
+mod faults;
+mod home_battery;
+mod learning;
+mod same_bits;
+mod settings;
+mod support;
+mod toy_envs;

@@ -1,0 +1,49 @@
+//! Same spec, same bits: whatever the workers, the placement, the kernels or the number of sittings.
+
+use rollgrid_nn::Kernels;
+
+use crate::support::{Desk, ended, hash};
+
+/// `sets` change the tiny spec.
+fn check(sets: &str) {
+    let desk = Desk::new();
+    let run = |out: &str, more: &str| format!("run tiny.toml --out {out} {sets} {more}");
+    let expected = desk.json(&run("first", "--workers 1 --set placement=packed"));
+    let same = |out: &str, result: serde_json::Value| {
+        assert_eq!(hash(&result), hash(&expected), "{out}");
+        assert_eq!(result["trials"][0]["metrics"], expected["trials"][0]["metrics"], "{out}");
+        assert_eq!(desk.read(&format!("{out}/metrics.csv")), desk.read("first/metrics.csv"), "{out}");
+    };
+    for (workers, placement) in [(1, "spread"), (2, "spread"), (5, "spread"), (2, "auto"), (5, "packed")] {
+        let out = format!("{placement}{workers}");
+        same(&out, desk.json(&run(&out, &format!("--workers {workers} --set placement={placement}"))));
+    }
+    for kernels in Kernels::available().into_iter().map(Kernels::name) {
+        let output = desk.command(&run(kernels, "--json")).env("ROLLGRID_KERNELS", kernels).output().unwrap();
+        let (result, log) = ended(output, 0, kernels);
+        assert!(log.contains(&format!("{kernels} kernels")));
+        same(kernels, serde_json::from_str(&result).unwrap());
+    }
+    let half = desk.json(&run("resumed", "--set stop.iterations=3 --set placement=spread"));
+    assert_ne!(hash(&half), hash(&expected));
+    same("resumed", desk.json(&run("resumed", "--set checkpoint_seconds=0")));
+    assert_ne!(hash(&desk.json(&run("seed", "--set seed=2"))), hash(&expected));
+}
+
+#[test]
+fn ppo_gaussian() {
+    check(r#"--set algorithm.learning_rate={schedule="linear",start=0.01,end=0.001,steps=800}"#);
+}
+
+#[test]
+fn ppo_categorical_with_shards() {
+    check("--set env.id=cartpole --set algorithm.gradient_shards=3 --set algorithm.value_clip=0.2");
+}
+
+#[test]
+fn ppo_beta_with_forecast_errors() {
+    check(
+        "--set env.id=home-battery --set env.max_steps= --set env.episode_hours=12 --set env.forecast_error=0.2 \
+         --set algorithm.distribution=beta --set algorithm.gradient_shards=2 --set algorithm.entropy_weight=0.01",
+    );
+}
