@@ -19,14 +19,21 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THRE
 
 @dataclass
 class Workload:
-    """Its spec is `<name>.toml`. The unit names the field of a trial that counts the work."""
+    """Its spec is `<name>.toml`, unless it is an example program that prints its own rate."""
 
     unit: str
     peers: dict[str, str]
+    example: str | None = None
+    # Steps that are not counted.
+    warm_up: int = 0
 
 
 WORKLOADS = {
     "ppo": Workload("steps", {"rejax": "ppo_rejax", "Stable-Baselines3": "ppo_sb3"}),
+    "td3": Workload("updates", {"SBX": "td3_sbx", "Stable-Baselines3": "td3_sb3"}, warm_up=256),
+    "es": Workload("steps", {"evosax": "es_evosax"}),
+    "cma-es": Workload("generations", {"pycma": "cma_pycma"}, example="cma_sphere"),
+    "neat": Workload("steps", {"neat-python": "neat_python"}),
 }
 
 
@@ -39,12 +46,16 @@ def output_of(command: list[str]) -> str:
 
 def measure_ours(binary: str, name: str) -> tuple[float, float]:
     """The rate over the whole process, start-up, checkpoints and evaluation included, and the return reached."""
+    workload = WORKLOADS[name]
+    if workload.example:
+        rate, reached = output_of([str(Path(binary).parent / "examples" / workload.example)]).split()
+        return float(rate), float(reached)
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         output = output_of([binary, "run", str(HERE / f"{name}.toml"), "--out", folder, "--json"])
         seconds = time.perf_counter() - began
     trial = json.loads(output)["trials"][0]
-    return trial[WORKLOADS[name].unit] / seconds, trial["return"]
+    return (trial["steps"] - workload.warm_up) / seconds, trial["return"]
 
 
 def compare(binary: str, name: str) -> None:
@@ -56,7 +67,7 @@ def compare(binary: str, name: str) -> None:
         for peer, function in workload.peers.items():
             rates[peer].append(float(output_of([sys.executable, str(HERE / "peers.py"), function]).split()[-1]))
     ours = statistics.median(rates.pop("rollgrid"))
-    print(f"{name}: rollgrid {ours:,.1f} {workload.unit}/s, reaching a return of {reached:.4g}")
+    print(f"{name}: rollgrid {ours:,.1f} {workload.unit}/s, reaching {reached:.4g}")
     for peer, measured in rates.items():
         theirs = statistics.median(measured)
         print(f"{name}: {peer} {theirs:,.1f} {workload.unit}/s, ratio {ours / theirs:.2f}", flush=True)

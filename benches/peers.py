@@ -6,6 +6,8 @@ Each function imports its own library, since a process measures only one.
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 
 def rate(work: float, run: Callable[[], object]) -> float:
@@ -45,6 +47,87 @@ def ppo_sb3() -> float:
     model = PPO("MlpPolicy", make_vec_env("CartPole-v1", 16), n_steps=128, batch_size=512, n_epochs=4, device="cpu")
     model.learn(2048)
     return rate(40_960, lambda: model.learn(40_960))
+
+
+def td3(library: Any, updates: int) -> float:
+    settings = {"learning_starts": 256, "batch_size": 256, "policy_delay": 2, "learning_rate": 1e-3, "gamma": 0.98}
+    model = library.TD3("MlpPolicy", "Pendulum-v1", policy_kwargs={"net_arch": [256, 256]}, **settings)
+    model.learn(300)
+    return rate(updates, lambda: model.learn(updates, reset_num_timesteps=False))
+
+
+def td3_sbx() -> float:
+    import sbx
+
+    return td3(sbx, 600)
+
+
+def td3_sb3() -> float:
+    import stable_baselines3
+
+    return td3(stable_baselines3, 300)
+
+
+def es_evosax() -> float:
+    import jax
+    from evosax.algorithms import Open_ES
+    from evosax.problems import GymnaxProblem
+    from evosax.problems.networks import MLP, tanh_output_fn
+
+    generations, key = 6, jax.random.key(1)
+    policy = MLP(layer_sizes=(32, 32, 1), activation=jax.nn.tanh, output_fn=tanh_output_fn)
+    problem = GymnaxProblem(env_name="Pendulum-v1", policy=policy, episode_length=200, num_rollouts=16)
+    solution = problem.sample(key)
+    strategy = Open_ES(population_size=256, solution=solution)
+    params = strategy.default_params
+
+    def generation(carry: Any, key: Any) -> tuple[Any, None]:
+        state, problem_state = carry
+        population, state = strategy.ask(key, state, params)
+        fitness, problem_state, _ = problem.eval(key, population, problem_state)
+        state, _ = strategy.tell(key, population, -fitness, state, params)
+        return (state, problem_state), None
+
+    start, keys = (strategy.init(key, solution, params), problem.init(key)), jax.random.split(key, generations)
+    train = jax.jit(lambda carry: jax.lax.scan(generation, carry, keys)).lower(start).compile()
+    return rate(generations * 256 * 16 * 200, lambda: jax.block_until_ready(train(start)))
+
+
+def cma_pycma() -> float:
+    import cma
+
+    strategy = cma.CMAEvolutionStrategy(1000 * [1.0], 0.5, {"popsize": 64, "seed": 1, "verbose": -9})
+
+    def run() -> None:
+        for _ in range(100):
+            candidates = strategy.ask()
+            strategy.tell(candidates, [float(candidate @ candidate) for candidate in candidates])
+
+    return rate(100, run)
+
+
+def neat_python() -> float:
+    import gymnasium
+    import neat
+    import numpy
+
+    kinds = neat.DefaultGenome, neat.DefaultReproduction, neat.DefaultSpeciesSet, neat.DefaultStagnation
+    config = neat.Config(*kinds, str(Path(__file__).parent / "neat-python.ini"))
+    # Without its wrappers, the environment is as fast as it can be.
+    env = gymnasium.make("Pendulum-v1").unwrapped
+
+    def evaluate(genomes: list[tuple[int, Any]], _: object) -> None:
+        for _, genome in genomes:
+            network, genome.fitness = neat.nn.FeedForwardNetwork.create(genome, config), 0.0
+            for _ in range(4):
+                observation, _ = env.reset()
+                for _ in range(200):
+                    action = 4.0 * network.activate(observation.tolist())[0] - 2.0
+                    observation, reward, *_ = env.step(numpy.array([action]))
+                    genome.fitness += float(reward) / 4
+
+    population = neat.Population(config)
+    return rate(20 * 250 * 4 * 200, lambda: population.run(evaluate, 20))
 
 
 if __name__ == "__main__":

@@ -21,3 +21,10 @@ use_venv() {
   fi
   export PATH=$venv/bin:$PATH ROLLGRID_PYTHON=$venv/bin/python
 }
+
+# use_torch: installs libtorch (about 6 GB), and shows the build and the tests where it is.
+use_torch() {
+  (use_venv torch tests/requirements-torch.txt)
+  LIBTORCH=$(echo "$cache"/venv-torch/lib/python3*/site-packages/torch)
+  export LIBTORCH LD_LIBRARY_PATH=$LIBTORCH/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
+}

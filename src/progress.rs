@@ -40,9 +40,10 @@ impl Meter {
         let share = |done: u64, limit: Option<u64>| limit.map_or(0.0, |limit| done as f64 / limit as f64);
         let share =
             share(progress.steps, self.stop.steps).max(share(progress.iterations, self.stop.iterations)).min(1.0);
-        let message = match (status.state(), progress.train_return) {
+        let message = match (status.trials.iter().find_map(|trial| trial.waiting_for.as_ref()), progress.train_return) {
+            (Some(device), _) => format!("waiting for a worker with the device `{device}`"),
             _ if status.slots == 0 => "waiting for a worker".to_owned(),
-            (State::Queued, _) => "queued".to_owned(),
+            _ if status.state() == State::Queued => "queued".to_owned(),
             (_, None) => format!("{} steps", grouped(progress.steps)),
             (_, Some(mean)) => format!("{} steps, training return {mean:.2}", grouped(progress.steps)),
         };

@@ -47,7 +47,7 @@ impl RunFolder {
     }
 
     pub async fn heritage(&self, registry: &Registry) -> Result<Blob> {
-        (registry.algorithm_kind(&self.run.record.recipe.spec.algorithm.id)?.heritage)(&self.checkpoint().await?)
+        registry.algorithm_kind(&self.run.record.recipe.spec.algorithm.id)?.heritage(&self.checkpoint().await?)
     }
 }
 

@@ -144,18 +144,19 @@ impl Source {
         let place =
             match (self.set_that_gave(key), self.offset_of(key), self.sets.iter().rfind(|(set, _)| contains(key, set)))
             {
-                (Some((key, value)), ..) | (_, None, Some((key, value))) => format!("--set {key}={value}"),
+                (Some((key, value)), ..) | (.., Some((key, value))) => format!("--set {key}={value}"),
                 (_, Some(offset), _) => self.line(offset),
                 _ => self.path.display().to_string(),
             };
         error.at(place)
     }
 
+    /// That of the key, or of the nearest table around it if it is missing.
     fn offset_of(&self, key: &str) -> Option<usize> {
         let root = DeTable::parse(&self.text).ok()?;
         let (mut table, mut offset) = (Some(root.get_ref()), None);
         for name in key.split('.') {
-            let (found, value) = table?.iter().find(|(found, _)| found.get_ref() == name)?;
+            let Some((found, value)) = table.and_then(|table| table.iter().find(|(found, _)| found.get_ref() == name)) else { break };
             offset = Some(found.span().start);
             table = if let DeValue::Table(inner) = value.get_ref() { Some(inner) } else { None };
         }

@@ -26,7 +26,9 @@ pub fn to_json(status: &RunStatus) -> Value {
             "return": trial.metrics.get("return"),
             "metrics": trial.metrics,
             "policy_sha256": trial.policy_sha256,
-            "error": trial.error,
+            "stop_reason": trial.stop_reason,
+        "waiting_for": trial.waiting_for,
+        "error": trial.error,
         })
     });
     json!({ "id": status.id, "name": status.name, "state": status.state().name(), "trials": trials.collect::<Vec<_>>() })
@@ -42,6 +44,11 @@ pub fn to_text(status: &RunStatus) -> String {
             line += &format!(" and {:.1} s ({rate} steps/s)", trial.train_seconds);
         }
         line.extend(trial.metrics.get("return").map(|mean| format!(", return {mean:.2}")));
+        line.extend(
+            trial.waiting_for.as_ref().map(|device| format!(", waiting for a worker with the device `{device}`")),
+        );
+        let is_early = |reason: &&String| !["steps", "iterations"].contains(&reason.as_str());
+        line.extend(trial.stop_reason.as_ref().filter(is_early).map(|reason| format!(", ended by {reason}")));
         line.extend(trial.policy_sha256.as_ref().map(|hash| format!("\npolicy_sha256 {hash}")));
         line
     };

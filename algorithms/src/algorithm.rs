@@ -1,6 +1,7 @@
 //! The trait that an algorithm implements.
 
 use rollgrid_common::settings::Settings;
+use rollgrid_common::spec::WARM_START;
 use rollgrid_common::{Control, Error, Result, Spaces, text};
 use rollgrid_envs::Env;
 use rollgrid_nn::Kernels;
@@ -32,18 +33,23 @@ pub(crate) struct Jobs<J> {
     pub jobs: Vec<J>,
     /// How many there would have been with no limit on `width`.
     pub most: usize,
+    /// Whether they are the learner's, and so need its device.
+    pub is_learning: bool,
 }
 
 impl<J> Jobs<J> {
-    /// Jobs whose number the spec decides.
-    pub fn fixed(jobs: Vec<J>) -> Self {
-        Self { most: jobs.len(), jobs }
+    pub fn map<K>(self, wrap: impl FnMut(J) -> K) -> Jobs<K> {
+        Jobs { jobs: self.jobs.into_iter().map(wrap).collect(), most: self.most, is_learning: self.is_learning }
     }
 
     /// Divides `count` independent items between at most `width` jobs.
     pub fn divided(count: usize, width: usize, job: impl FnMut(std::ops::Range<usize>) -> J) -> Self {
         let parts = width.clamp(1, count);
-        Self { jobs: (0..parts).map(|index| part(count, parts, index)).map(job).collect(), most: count }
+        Self {
+            jobs: (0..parts).map(|index| part(count, parts, index)).map(job).collect(),
+            most: count,
+            is_learning: false,
+        }
     }
 }
 
@@ -59,9 +65,12 @@ pub(crate) struct Iteration {
     pub returns: Vec<f64>,
     /// The same names in every iteration.
     pub diagnostics: Vec<(&'static str, f64)>,
+    /// Why training ends here, whatever its budget.
+    pub stop_reason: Option<&'static str>,
 }
 
 /// A way of learning, as rounds of jobs. `Self` holds what never changes; `State` holds all that does.
+/// A state is saved only between iterations.
 pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
     const ID: &'static str;
     type Settings: Settings;
@@ -72,6 +81,11 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
     type Scratch: Send;
     /// What a warm start takes from another trial.
     type Heritage: Data;
+
+    /// What it would need to work with `spaces`, if it cannot.
+    fn needs(_settings: &Self::Settings, _spaces: &Spaces) -> Option<&'static str> {
+        None
+    }
 
     fn new(settings: Self::Settings, setup: Setup) -> Result<Self>;
 
@@ -111,6 +125,12 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
 /// The error for an output of another kind than its job.
 pub(crate) fn unexpected_output() -> Error {
     Error::failure("a worker answered with the result of another kind of job")
+}
+
+/// The error for a warm start whose networks have another shape.
+pub(crate) fn other_networks() -> Error {
+    Error::setting(WARM_START, "is a run with other networks")
+        .help("give this run the same settings for their shape, such as `hidden`")
 }
 
 /// Refuses a size past its limit, blaming the setting `key`.

@@ -8,10 +8,11 @@ use rollgrid_envs::{Copies, Env, Episode, Saved, Split, Step};
 use rollgrid_nn::Kernels;
 use serde::{Deserialize, Serialize};
 
-use crate::Policy;
+use crate::policy::Actor;
+use crate::{Policy, Trial};
 
 /// How many episodes are played side by side.
-const BATCH: usize = 128;
+pub(crate) const BATCH: usize = 128;
 const MAX_EPISODE_STEPS: u64 = 10_000_000;
 
 /// A finished trial's result.
@@ -20,12 +21,23 @@ pub struct Outcome {
     /// Means over the evaluation episodes, `return` among them.
     pub metrics: Metrics,
     pub policy_sha256: String,
+    pub stop_reason: String,
 }
 
 impl Outcome {
-    pub fn of(policy: &Policy, spec: &Spec, env: &dyn Env, kernels: Kernels, control: &Control) -> Result<Self> {
-        let metrics = score_policy(policy, env, &held_out(spec, env, Split::Evaluation)?, kernels, control)?;
-        Ok(Self { metrics, policy_sha256: policy.sha256()? })
+    /// Evaluates a trial whose training is over.
+    pub fn of(
+        trial: &dyn Trial,
+        spec: &Spec,
+        env: &dyn Env,
+        kernels: Kernels,
+        control: &Control,
+    ) -> Result<Option<Self>> {
+        let Some((stop_reason, policy)) = trial.stop_reason().map(|reason| (reason.to_owned(), trial.policy())) else {
+            return Ok(None);
+        };
+        let metrics = score_policy(&policy, env, &held_out(spec, env, Split::Evaluation)?, kernels, control)?;
+        Ok(Some(Self { metrics, policy_sha256: policy.sha256()?, stop_reason }))
     }
 }
 
@@ -43,23 +55,28 @@ pub fn score_policy(
     kernels: Kernels,
     control: &Control,
 ) -> Result<Metrics> {
-    let (spaces, mut actor) = (env.spaces(), policy.actor(kernels));
     score(env, starts, |copies, count| {
-        let (mut observations, mut actions) =
-            (vec![0.0; count * spaces.observation], vec![0.0; count * spaces.action.width()]);
-        let mut steps = vec![Step::default(); count];
-        for _ in 0..MAX_EPISODE_STEPS {
-            control.pulse()?;
-            copies.observe(0..count, &mut observations)?;
-            actor.act(&mut observations, &mut actions);
-            copies.step(&actions, &mut steps)?;
-            if steps.iter().all(Step::is_last) {
-                return Ok(());
-            }
-        }
-        Err(Error::failure(format!("an episode did not end within {} steps", text::grouped(MAX_EPISODE_STEPS)))
-            .help("give the environment a time limit"))
+        play(Actor::new(&policy.spaces, &policy.scaler, &policy.body, kernels), copies, count, control)
     })
+}
+
+/// Lets `actor` finish the episodes of all `count` copies.
+pub(crate) fn play(mut actor: Actor<'_>, copies: &mut dyn Copies, count: usize, control: &Control) -> Result<()> {
+    let spaces = actor.spaces();
+    let (mut observations, mut actions) =
+        (vec![0.0; count * spaces.observation], vec![0.0; count * spaces.action.width()]);
+    let mut steps = vec![Step::default(); count];
+    for _ in 0..MAX_EPISODE_STEPS {
+        control.pulse()?;
+        copies.observe(0..count, &mut observations)?;
+        actor.act(&mut observations, &mut actions);
+        copies.step(&actions, &mut steps)?;
+        if steps.iter().all(Step::is_last) {
+            return Ok(());
+        }
+    }
+    Err(Error::failure(format!("an episode did not end within {} steps", text::grouped(MAX_EPISODE_STEPS)))
+        .help("give the environment a time limit"))
 }
 
 /// The mean of each metric under one of the environment's baselines.

@@ -4,23 +4,39 @@
 //! async code, no protobuf and no clock, so nothing here can depend on where or when a job ran.
 
 mod algorithm;
+mod coach;
 mod evaluation;
+mod evolution;
 mod history;
 mod normaliser;
+mod off_policy;
 mod policy;
 mod ppo;
 mod registry;
 mod rollout;
 mod schedule;
+#[cfg(all(test, feature = "torch"))]
+mod torch_tests;
 mod trial;
 
 pub use evaluation::{Outcome, held_out, score_baseline, score_policy};
+pub use evolution::{Cma, CmaOptions};
 pub use history::History;
 pub use policy::Policy;
 pub use registry::{AlgorithmKind, Registry};
-pub use trial::{Head, Progress, Round, Runner, Trainer, Trial};
+pub use trial::{Asked, Head, Progress, Round, Runner, Trainer, Trial};
 
 /// The algorithms that come with rollgrid.
 fn builtin() -> Vec<AlgorithmKind> {
-    vec![AlgorithmKind::of::<ppo::Ppo>()]
+    vec![
+        AlgorithmKind::of::<ppo::Ppo>(),
+        AlgorithmKind::of::<off_policy::Ddpg>().variant("td3", off_policy::td3),
+        AlgorithmKind::of::<off_policy::Ddpg>(),
+        AlgorithmKind::of::<off_policy::Ddpg>().variant("d3pg", off_policy::d3pg),
+        AlgorithmKind::of::<off_policy::Dqn>(),
+        AlgorithmKind::of::<off_policy::Dqn>().variant("rainbow", off_policy::rainbow),
+        AlgorithmKind::of::<evolution::CmaEs>(),
+        AlgorithmKind::of::<evolution::Es>(),
+        AlgorithmKind::of::<evolution::Neat>(),
+    ]
 }

@@ -1,5 +1,6 @@
 //! Running statistics that bring observations and rewards to a scale that networks learn at.
 
+use rollgrid_nn::Kernels;
 use serde::{Deserialize, Serialize};
 
 /// Normalised observations are clipped to this many standard deviations.
@@ -68,23 +69,53 @@ impl Scaler {
     }
 }
 
-/// The root mean square of the discounted sums of rewards. Unlike their deviation, it is not zero for a steady reward.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct ReturnScale {
-    count: f64,
-    squares: f64,
+/// The moving normalisers of an algorithm that learns from rollouts. One that is shown nothing changes nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Normalisers {
+    observations: Moments,
+    /// How many discounted sums of rewards there have been, and the sum of their squares.
+    returns: (f64, f64),
+    /// For each copy of the environment, the discounted sum of its episode's rewards.
+    discounted: Vec<f64>,
 }
 
-impl ReturnScale {
-    #[inline]
-    pub fn add(&mut self, discounted: f64) {
-        self.count += 1.0;
-        self.squares += discounted * discounted;
+impl Normalisers {
+    pub fn new(observation: usize, copies: usize) -> Self {
+        Self { observations: Moments::new(observation), returns: (0.0, 0.0), discounted: vec![0.0; copies] }
     }
 
-    /// What to multiply rewards by.
-    pub fn factor(&self) -> f64 {
-        if self.squares > 0.0 { (self.count / self.squares).sqrt() } else { 1.0 }
+    pub fn inherit(&mut self, other: Self) {
+        (self.observations, self.returns) = (other.observations, other.returns);
+    }
+
+    /// Each of `rows` has `width` numbers, and starts with an observation.
+    pub fn see_observations(&mut self, kernels: Kernels, rows: &[f32], width: usize) {
+        kernels.vectorise(
+            #[inline(always)]
+            || {
+                for row in rows.chunks_exact(width) {
+                    self.observations.add(row);
+                }
+            },
+        );
+    }
+
+    /// One copy's next rewards, each with whether it ended an episode.
+    pub fn see_rewards(&mut self, copy: usize, rewards: impl Iterator<Item = (f32, bool)>, gamma: f64) {
+        for (reward, is_last) in rewards {
+            let sum = self.discounted[copy] * gamma + f64::from(reward);
+            self.returns = (self.returns.0 + 1.0, self.returns.1 + sum * sum);
+            self.discounted[copy] = if is_last { 0.0 } else { sum };
+        }
+    }
+
+    pub fn scaler(&self) -> Scaler {
+        self.observations.scaler()
+    }
+
+    /// One over the root mean square of the discounted sums. Unlike their deviation, that is not 0 for a steady reward.
+    pub fn reward_factor(&self) -> f32 {
+        if self.returns.1 > 0.0 { (self.returns.0 / self.returns.1).sqrt() as f32 } else { 1.0 }
     }
 }
 

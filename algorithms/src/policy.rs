@@ -1,10 +1,11 @@
 //! A trained policy: all that it takes to turn raw observations into actions.
 
 use rollgrid_common::{Packet, Result, Spaces};
-use rollgrid_nn::{Distribution, Graph, Kernels, Machine, Mlp, Samples};
+use rollgrid_nn::{Kernels, Machine, Program, Samples};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::evolution::{Circuit, CircuitState};
 use crate::normaliser::Scaler;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,18 +15,20 @@ pub struct Policy {
     pub(crate) body: Body,
 }
 
-/// What maps a normalised observation to an action. New kinds go last, since checkpoints number them.
+/// Maps a normalised observation to a discrete action, or to a continuous one on the scale [-1, 1].
+/// New kinds go last, since checkpoints number them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Body {
-    /// A network whose output is the head of `distribution`, or as much of it as a decision needs.
-    Network { mlp: Mlp, weights: Vec<f32>, distribution: Distribution },
+    Network { program: Program, weights: Vec<f32> },
+    Circuit(Circuit),
 }
 
-/// A policy with its working memory.
-pub(crate) struct Actor<'a> {
-    policy: &'a Policy,
-    kernels: Kernels,
-    machine: Machine,
+impl Body {
+    /// Keeps only the weights that `program` reads.
+    pub fn network(program: Program, weights: &[f32]) -> Self {
+        let (program, weights) = program.compact(weights);
+        Self::Network { program, weights }
+    }
 }
 
 impl Policy {
@@ -33,28 +36,52 @@ impl Policy {
     pub fn sha256(&self) -> Result<String> {
         Ok(Sha256::digest(Packet::encode(self)?.root.bytes()).iter().map(|byte| format!("{byte:02x}")).collect())
     }
-
-    pub(crate) fn actor(&self, kernels: Kernels) -> Actor<'_> {
-        let Body::Network { mlp, .. } = &self.body;
-        let graph = Graph::default();
-        let program = graph.program(&[graph.fields(0..self.spaces.observation).through(mlp)], &[]);
-        Actor { policy: self, kernels, machine: Machine::new(program, kernels) }
-    }
 }
 
-impl Actor<'_> {
+/// A policy with its working memory, for one batch of episodes from their start.
+pub(crate) struct Actor<'a> {
+    spaces: &'a Spaces,
+    scaler: &'a Scaler,
+    kernels: Kernels,
+    engine: Engine<'a>,
+}
+
+enum Engine<'a> {
+    Network(Box<Machine>, &'a [f32]),
+    Circuit(&'a Circuit, CircuitState),
+}
+
+impl<'a> Actor<'a> {
+    pub fn new(spaces: &'a Spaces, scaler: &'a Scaler, body: &'a Body, kernels: Kernels) -> Self {
+        let engine = match body {
+            Body::Network { program, weights } => {
+                Engine::Network(Box::new(Machine::new(program.clone(), kernels)), weights)
+            }
+            Body::Circuit(circuit) => Engine::Circuit(circuit, CircuitState::default()),
+        };
+        Self { spaces, scaler, kernels, engine }
+    }
+
+    pub fn spaces(&self) -> &'a Spaces {
+        self.spaces
+    }
+
     /// Writes an action for each row of `observations`, which it normalises in place.
     pub fn act(&mut self, observations: &mut [f32], actions: &mut [f32]) {
-        let Policy { spaces, scaler, body: Body::Network { weights, distribution, .. } } = self.policy;
         self.kernels.vectorise(
             #[inline(always)]
             || {
-                scaler.apply(observations, spaces.observation);
-                let heads = self.machine.forward(weights, Samples::new(observations, spaces.observation));
-                let heads = heads.chunks_exact(heads.len() * spaces.observation / observations.len());
-                for (head, action) in heads.zip(actions.chunks_exact_mut(spaces.action.width())) {
-                    distribution.decide(head, action);
-                    spaces.action.scale(action);
+                self.scaler.apply(observations, self.spaces.observation);
+                match &mut self.engine {
+                    Engine::Network(machine, weights) => {
+                        actions.copy_from_slice(
+                            machine.forward(weights, Samples::new(observations, self.spaces.observation)),
+                        );
+                    }
+                    Engine::Circuit(circuit, state) => circuit.act(state, observations, actions),
+                }
+                for action in actions.chunks_exact_mut(self.spaces.action.width()) {
+                    self.spaces.action.scale(action);
                 }
             },
         );

@@ -17,9 +17,11 @@ use crate::trial::{self, Trainer, TypedTrainer};
 pub struct AlgorithmKind {
     pub id: &'static str,
     pub schema: fn() -> Value,
-    /// What a warm start takes from a checkpoint of this algorithm.
-    pub heritage: fn(&Packet) -> Result<Blob>,
+    /// Settings whose defaults differ from those of the algorithm's type.
+    presets: fn() -> Value,
+    heritage: fn(&str, &Packet) -> Result<Blob>,
     resolve: fn(&Table) -> Result<Table>,
+    needs: fn(&Table, &Spaces) -> Result<Option<&'static str>>,
     build: fn(&Spec, Setup) -> Result<Box<dyn Trainer>>,
 }
 
@@ -28,14 +30,32 @@ impl AlgorithmKind {
         Self {
             id: A::ID,
             schema: settings::schema::<A::Settings>,
+            presets: || Value::Null,
             heritage: trial::heritage::<A>,
             resolve: |table| Ok(settings::to_table(&settings::parse::<A::Settings>("algorithm", table)?)),
+            needs: |table, spaces| Ok(A::needs(&settings::parse("algorithm", table)?, spaces)),
             build: |spec, setup| {
                 let spaces = setup.spaces.clone();
                 let algorithm = Arc::new(A::new(settings::parse("algorithm", &spec.algorithm.settings)?, setup)?);
-                Ok(Box::new(TypedTrainer { algorithm, spaces, stop: spec.stop.clone() }))
+                Ok(Box::new(TypedTrainer { id: spec.algorithm.id.clone(), algorithm, spaces, stop: spec.stop.clone() }))
             },
         }
+    }
+
+    /// The same algorithm under another name, with other defaults.
+    pub(crate) fn variant(self, id: &'static str, presets: fn() -> Value) -> Self {
+        Self { id, presets, ..self }
+    }
+
+    /// What a warm start takes from a checkpoint of this algorithm.
+    pub fn heritage(&self, checkpoint: &Packet) -> Result<Blob> {
+        (self.heritage)(self.id, checkpoint)
+    }
+
+    fn resolve(&self, table: &Table) -> Result<Table> {
+        let mut settings = settings::to_table(&(self.presets)());
+        settings.extend(table.clone());
+        (self.resolve)(&settings)
     }
 }
 
@@ -84,7 +104,7 @@ impl Registry {
     pub fn resolve(&self, table: &Table) -> Result<Spec> {
         let mut spec = Spec::parse(table)?;
         spec.env.settings = (self.env_kind(&spec.env.id)?.resolve)(&spec.env.settings)?;
-        spec.algorithm.settings = (self.algorithm_kind(&spec.algorithm.id)?.resolve)(&spec.algorithm.settings)?;
+        spec.algorithm.settings = self.algorithm_kind(&spec.algorithm.id)?.resolve(&spec.algorithm.settings)?;
         Ok(spec)
     }
 
@@ -98,8 +118,15 @@ impl Registry {
 
     /// Checks the settings against each other, the data and the warm start.
     pub fn check(&self, spec: &Spec, files: &Files, kernels: Kernels) -> Result<Arc<dyn Env>> {
-        let env = self.env(spec, files)?;
-        let trainer = self.trainer(spec, env.spaces(), kernels)?;
+        let (env, id) = (self.env(spec, files)?, &spec.algorithm.id);
+        let spaces = env.spaces();
+        if let Some(needs) = (self.algorithm_kind(id)?.needs)(&spec.algorithm.settings, &spaces)? {
+            let fitting = self.algorithms.iter().filter(|kind| (kind.needs)(&Table::new(), &spaces) == Ok(None));
+            let fault = format!("is `{id}`, which needs {needs}; `{}` has {spaces}", spec.env.id);
+            return Err(Error::setting("algorithm.id", fault)
+                .help(format!("these fit: {}", text::list(fitting.map(|kind| kind.id)))));
+        }
+        let trainer = self.trainer(spec, spaces, kernels)?;
         if let Some(heritage) = files.blobs().get(WARM_START) {
             trainer.start(&*env, Some(heritage))?;
         }

@@ -35,6 +35,10 @@ enum Shape {
 }
 
 impl Schedule {
+    pub fn linear(start: f64, end: f64, steps: u64) -> Self {
+        Self::Curve(Curve { schedule: Shape::Linear, start, end, steps })
+    }
+
     pub fn at(&self, steps: u64) -> f64 {
         match *self {
             Self::Constant(value) => value,

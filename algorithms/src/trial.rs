@@ -12,7 +12,7 @@ use crate::algorithm::Algorithm;
 use crate::{History, Policy};
 
 /// How many training episodes the running mean return covers.
-const RECENT_EPISODES: usize = 100;
+pub(crate) const RECENT_EPISODES: usize = 100;
 
 /// How far a trial has come.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -30,6 +30,8 @@ pub struct Head {
     pub progress: Progress,
     recent_returns: VecDeque<f64>,
     pub history: History,
+    /// Why the algorithm itself ended training.
+    stop_reason: Option<String>,
 }
 
 impl Head {
@@ -51,6 +53,13 @@ pub struct Round {
     pub ended_iteration: bool,
 }
 
+/// The encoded jobs of a round.
+pub struct Asked {
+    pub jobs: Vec<Packet>,
+    /// Whether they are the learner's, and so need its device.
+    pub is_learning: bool,
+}
+
 /// An algorithm with its settings.
 pub trait Trainer: Send + Sync {
     fn start(&self, env: &dyn Env, heritage: Option<&Blob>) -> Result<Box<dyn Trial>>;
@@ -65,19 +74,20 @@ pub trait Runner: Send {
 
 /// A trial in memory. [`Trial::round`] gives the same state as `ask`, [`Runner::run`] and `tell`.
 pub trait Trial: Send {
-    fn ask(&self, width: usize) -> Result<Vec<Packet>>;
+    fn ask(&self, width: usize) -> Result<Asked>;
     /// Says whether the outputs ended an iteration.
     fn tell(&mut self, outputs: &[Packet]) -> Result<bool>;
     /// Asks, runs and tells here, without encoding anything.
     fn round(&mut self, env: &dyn Env, control: &Control) -> Result<Round>;
     fn progress(&self) -> &Progress;
-    /// Whether training has reached its stop.
-    fn is_trained(&self) -> bool;
+    /// Why training is over, once it is: the key of the limit reached, or the algorithm's own reason.
+    fn stop_reason(&self) -> Option<&str>;
     fn policy(&self) -> Policy;
     fn checkpoint(&self) -> Result<Packet>;
 }
 
 pub(crate) struct TypedTrainer<A> {
+    pub id: String,
     pub algorithm: Arc<A>,
     pub spaces: Spaces,
     pub stop: Stop,
@@ -90,9 +100,9 @@ impl<A: Algorithm> TypedTrainer<A> {
 }
 
 /// What a warm start takes from `checkpoint`.
-pub(crate) fn heritage<A: Algorithm>(checkpoint: &Packet) -> Result<Blob> {
+pub(crate) fn heritage<A: Algorithm>(id: &str, checkpoint: &Packet) -> Result<Blob> {
     let (head, _, state): (Head, Policy, A::State) = checkpoint.decode()?;
-    Ok(Packet::encode(&(A::ID, head.spaces, A::bequeath(state)))?.root)
+    Ok(Packet::encode(&(id, head.spaces, A::bequeath(state)))?.root)
 }
 
 impl<A: Algorithm> Trainer for TypedTrainer<A> {
@@ -101,15 +111,16 @@ impl<A: Algorithm> Trainer for TypedTrainer<A> {
         if let Some(root) = heritage {
             let packet = Packet { root: root.clone(), parts: Vec::new() };
             let (id, spaces): (String, Spaces) = packet.decode()?;
-            if id != A::ID || spaces != self.spaces {
+            if id != self.id || spaces != self.spaces {
                 let fault =
-                    format!("is a run of `{id}` with {spaces}; this is one of `{}` with {}", A::ID, self.spaces);
+                    format!("is a run of `{id}` with {spaces}; this is one of `{}` with {}", self.id, self.spaces);
                 return Err(Error::setting(WARM_START, fault).help("start from a run that matches in all of these"));
             }
             self.algorithm.inherit(&mut state, packet.decode::<(String, Spaces, A::Heritage)>()?.2)?;
         }
         let (progress, recent_returns, history) = Default::default();
-        Ok(self.trial(Head { spaces: self.spaces.clone(), progress, recent_returns, history }, state))
+        Ok(self
+            .trial(Head { spaces: self.spaces.clone(), progress, recent_returns, history, stop_reason: None }, state))
     }
 
     fn resume(&self, checkpoint: &Packet) -> Result<Box<dyn Trial>> {
@@ -143,21 +154,26 @@ struct TypedTrial<A: Algorithm> {
 
 impl<A: Algorithm> TypedTrial<A> {
     fn take(&mut self, outputs: Vec<A::Output>) -> Result<bool> {
-        let Head { progress, recent_returns: recent, history, .. } = &mut self.head;
+        let Head { progress, recent_returns: recent, history, stop_reason, .. } = &mut self.head;
         let Some(iteration) = self.algorithm.tell(&mut self.state, progress, outputs)? else { return Ok(false) };
         recent.extend(&iteration.returns);
         recent.drain(..recent.len().saturating_sub(RECENT_EPISODES));
         progress.steps += iteration.steps;
         progress.iterations += 1;
         progress.train_return = (!recent.is_empty()).then(|| recent.iter().sum::<f64>() / recent.len() as f64);
+        *stop_reason = iteration.stop_reason.map(str::to_owned);
         history.record(progress, &iteration.diagnostics);
         Ok(true)
     }
 }
 
 impl<A: Algorithm> Trial for TypedTrial<A> {
-    fn ask(&self, width: usize) -> Result<Vec<Packet>> {
-        self.algorithm.ask(&self.state, &self.head.progress, width).jobs.iter().map(Packet::encode).collect()
+    fn ask(&self, width: usize) -> Result<Asked> {
+        let asked = self.algorithm.ask(&self.state, &self.head.progress, width);
+        Ok(Asked {
+            jobs: asked.jobs.iter().map(Packet::encode).collect::<Result<_>>()?,
+            is_learning: asked.is_learning,
+        })
     }
 
     fn tell(&mut self, outputs: &[Packet]) -> Result<bool> {
@@ -176,12 +192,15 @@ impl<A: Algorithm> Trial for TypedTrial<A> {
         &self.head.progress
     }
 
-    fn is_trained(&self) -> bool {
+    fn stop_reason(&self) -> Option<&str> {
         let (stop, progress) = (&self.stop, &self.head.progress);
         let settled = progress.train_return.filter(|_| self.head.recent_returns.len() == RECENT_EPISODES);
-        stop.steps.is_some_and(|steps| progress.steps >= steps)
-            || stop.iterations.is_some_and(|iterations| progress.iterations >= iterations)
-            || stop.target_return.zip(settled).is_some_and(|(target, reached)| reached >= target)
+        let limits = [
+            ("target_return", stop.target_return.zip(settled).is_some_and(|(target, reached)| reached >= target)),
+            ("steps", stop.steps.is_some_and(|steps| progress.steps >= steps)),
+            ("iterations", stop.iterations.is_some_and(|iterations| progress.iterations >= iterations)),
+        ];
+        self.head.stop_reason.as_deref().or(limits.into_iter().find(|&(_, is_reached)| is_reached).map(|(key, _)| key))
     }
 
     fn policy(&self) -> Policy {

@@ -15,6 +15,10 @@ pub enum Purpose {
     Action = 5,
     Minibatch = 6,
     SyntheticData = 7,
+    Replay = 8,
+    WeightNoise = 9,
+    Candidates = 10,
+    Calibration = 11,
 }
 
 /// A random generator that gives the same numbers on every platform.
@@ -53,15 +57,35 @@ impl Stream {
         self.0.random_range(0..count as u64) as usize
     }
 
-    /// Standard normal, by Marsaglia's polar method.
+    /// Standard normal.
     pub fn normal(&mut self) -> f64 {
+        self.normal_pair()[0]
+    }
+
+    /// Fills `values` with standard normal numbers, at twice the speed of one at a time.
+    pub fn fill_normal(&mut self, values: &mut [f32]) {
+        for pair in values.chunks_mut(2) {
+            pair.iter_mut().zip(self.normal_pair()).for_each(|(value, drawn)| *value = drawn as f32);
+        }
+    }
+
+    /// Marsaglia's polar method.
+    #[inline]
+    fn normal_pair(&mut self) -> [f64; 2] {
         loop {
             let (x, y) = (self.uniform(-1.0, 1.0), self.uniform(-1.0, 1.0));
             let square = x * x + y * y;
             if square < 1.0 && square > 0.0 {
-                return x * (-2.0 * libm::log(square) / square).sqrt();
+                let scale = (-2.0 * libm::log(square) / square).sqrt();
+                return [x * scale, y * scale];
             }
         }
+    }
+
+    /// True with the given probability.
+    #[inline]
+    pub fn chance(&mut self, probability: f64) -> bool {
+        self.uniform(0.0, 1.0) < probability
     }
 
     /// Gamma with unit scale and a `shape` of at least 1, by the method of Marsaglia and Tsang. NaN gives NaN.

@@ -76,6 +76,29 @@ pub enum Placement {
     Spread,
 }
 
+/// Where libtorch runs a learner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Device {
+    Cpu,
+    Cuda,
+}
+
+impl std::fmt::Display for Device {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(if *self == Self::Cpu { "cpu" } else { "cuda" })
+    }
+}
+
+impl std::str::FromStr for Device {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        Self::deserialize(Value::from(name))
+            .map_err(|_| Error::input(format!("a device is `cpu` or `cuda`, not {name:?}")))
+    }
+}
+
 /// An environment or an algorithm, with its settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Component {
@@ -135,6 +158,11 @@ impl Spec {
         Ok(spec)
     }
 
+    /// The device that the learner's jobs need. Every algorithm that can use one calls its setting `device`.
+    pub fn device(&self) -> Option<Device> {
+        Device::deserialize(self.algorithm.settings.get("device")?).ok()
+    }
+
     /// The name, made safe for use in a path.
     pub fn slug(&self) -> String {
         let words = self.name.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| !word.is_empty());
@@ -171,6 +199,8 @@ impl Recipe {
         let (new, old) = (self.flattened(), earlier.flattened());
         let may_change = |key: &str| match key {
             "placement" | "checkpoint_seconds" | "stall_seconds" => true,
+            // The one change that does alter the bits, so that training can move to other hardware.
+            "algorithm.device" => true,
             _ => key.starts_with("stop.") && self.spec.stop.covers(&earlier.spec.stop),
         };
         let show = |value: Option<&String>| value.map_or("unset", String::as_str).to_owned();

@@ -6,18 +6,19 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use rollgrid_algorithms::{Head, Outcome, Progress, Registry, Trial};
+use rollgrid_algorithms::{Asked, Head, Outcome, Progress, Registry, Trial};
 use rollgrid_common::spec::Recipe;
 use rollgrid_common::{AttemptId, Blob, BlobId, Error, Packet, Result, RunId, TrialId, WorkerId};
 use rollgrid_nn::Kernels;
 use tokio::sync::{mpsc, watch};
 
 use crate::link::{Assignment, Order};
-use crate::scheduler::{self, Action, Next, Reached, Scheduler, Stage, Work};
+use crate::scheduler::{self, Action, Next, Reached, Stage, Work};
 use crate::store::{Checkpoint, Store, StoredRun, TrialRecord};
 
 const TICK: Duration = Duration::from_millis(250);
 
+pub(crate) type Scheduler = scheduler::Scheduler<Packet, Unsaved>;
 pub(crate) type Event = scheduler::Event<Packet, Unsaved>;
 
 /// A handle on a running coordinator.
@@ -37,7 +38,7 @@ pub(crate) struct Shared {
 }
 
 pub(crate) struct State {
-    pub scheduler: Scheduler<Packet, Unsaved>,
+    pub scheduler: Scheduler,
     pub runs: BTreeMap<RunId, Run>,
     pub links: BTreeMap<WorkerId, Link>,
     pub workers_joined: u64,
@@ -204,9 +205,11 @@ impl Coordinator {
             let mut trial = trial()?;
             let ended_iteration = outputs.map(|outputs| trial.tell(&outputs)).transpose()?;
             let progress = trial.progress().clone();
-            let is_due = trial.is_trained() || (wrap_up && ended_iteration == Some(true));
+            let is_trained = trial.stop_reason().is_some();
+            let is_due = is_trained || (wrap_up && ended_iteration == Some(true));
             if !is_due {
-                return Ok((Next::Jobs(trial.ask(width)?), Live { progress: Some(progress), spread: Some(trial) }));
+                let Asked { jobs, is_learning } = trial.ask(width)?;
+                return Ok((Next::Jobs { jobs, is_learning }, Live { progress: Some(progress), spread: Some(trial) }));
             }
             let fresh: Vec<Blob> = trial.checkpoint()?.blobs().cloned().collect();
             let checkpoint = Unsaved {
@@ -215,7 +218,7 @@ impl Coordinator {
                 progress: progress.clone(),
                 outcome: None,
             };
-            let stage = if trial.is_trained() { Stage::Trained } else { Stage::Training };
+            let stage = if is_trained { Stage::Trained } else { Stage::Training };
             let reached = Reached { checkpoint, steps: progress.steps, stage };
             Ok((Next::Checkpoint(reached), Live { progress: Some(progress), spread: None }))
         });

@@ -49,12 +49,13 @@ pub(crate) async fn accept(coordinator: Coordinator, mut incoming: Streaming<Wor
     if !(1..=MAX_SLOTS).contains(&hello.slots) {
         return Err(Error::input(format!("a worker has from 1 to {MAX_SLOTS} slots, not {}", hello.slots)));
     }
+    let device = hello.device.map(|name| name.parse()).transpose()?;
     let (orders, pending) = mpsc::unbounded_channel();
     let mut state = coordinator.state();
     state.workers_joined += 1;
     let (worker, slots) = (WorkerId(state.workers_joined), hello.slots as usize);
     state.links.insert(worker, Link { orders, attempts: BTreeMap::new() });
-    coordinator.apply(&mut state, Event::Joined { worker, slots });
+    coordinator.apply(&mut state, Event::Joined { worker, slots, device });
     drop(state);
     tracing::info!("worker {} joined with {slots} slots", worker.0);
     coordinator.0.changed.send_replace(());
@@ -215,8 +216,11 @@ fn read_report(report: proto::Report, fresh: Vec<Blob>, job: Option<Packet>) -> 
         }
         proto::report::Outcome::Segment(done) => {
             let progress = read_progress(done.progress.unwrap_or_default());
-            let outcome =
-                done.outcome.map(|proto::Outcome { metrics, policy_sha256 }| Outcome { metrics, policy_sha256 });
+            let outcome = done.outcome.map(|proto::Outcome { metrics, policy_sha256, stop_reason }| Outcome {
+                metrics,
+                policy_sha256,
+                stop_reason,
+            });
             let (steps, stage) = (progress.steps, if outcome.is_some() { Stage::Evaluated } else { Stage::Training });
             let reached = Reached { checkpoint: Unsaved { blobs, fresh, progress, outcome }, steps, stage };
             Ok(Report::Segment(reached, Profile { rounds: done.rounds, seconds_by_width: done.seconds_by_width }))

@@ -73,7 +73,11 @@ impl Coordinator {
     pub(crate) async fn schedule(&self, mut stored: StoredRun, check_finished: bool) {
         let (mut warnings, mut events, mut live) = (Vec::new(), Vec::new(), BTreeMap::new());
         let spec = &stored.record.recipe.spec;
-        let plan = Plan { placement: spec.placement, interval: Duration::from_secs_f64(spec.checkpoint_seconds) };
+        let plan = Plan {
+            placement: spec.placement,
+            device: spec.device(),
+            interval: Duration::from_secs_f64(spec.checkpoint_seconds),
+        };
         for index in 0..stored.trials.len() {
             let (trial, record) = (stored.trial_id(index), &mut stored.trials[index]);
             if stored.record.cancelled || record.failure.is_some() || (record.outcome().is_some() && !check_finished) {

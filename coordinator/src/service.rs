@@ -49,7 +49,7 @@ impl Coordinator {
 
     fn status(&self, run: &RunId) -> RunStatus {
         let state = self.state();
-        state.runs[run].status(state.scheduler.slots())
+        state.runs[run].status(&state.scheduler)
     }
 
     fn requested(&self, request: Request<RunRequest>) -> Result<RunId, Status> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rollgrid_algorithms::Progress;
 use rollgrid_proto::{self as proto, RunStatus, State, TrialStatus};
 
-use crate::driver::{Live, Run};
+use crate::driver::{Live, Run, Scheduler};
 use crate::store::{StoredRun, TrialRecord};
 
 /// The status of a run that no coordinator is serving.
@@ -14,8 +14,17 @@ pub fn stored_status(run: &StoredRun) -> RunStatus {
 }
 
 impl Run {
-    pub(crate) fn status(&self, slots: usize) -> RunStatus {
-        RunStatus { warnings: self.warnings.clone(), slots: slots as u32, ..status(&self.stored, &self.live) }
+    pub(crate) fn status(&self, scheduler: &Scheduler) -> RunStatus {
+        let mut status = RunStatus {
+            warnings: self.warnings.clone(),
+            slots: scheduler.slots() as u32,
+            ..status(&self.stored, &self.live)
+        };
+        for trial in status.trials.iter_mut().filter(|trial| self.live.contains_key(&trial.index)) {
+            trial.waiting_for =
+                scheduler.waiting_for(&self.stored.trial_id(trial.index as usize)).map(|device| device.to_string());
+        }
+        status
     }
 
     pub(crate) fn state(&self) -> State {
@@ -39,6 +48,8 @@ fn status(run: &StoredRun, live: &BTreeMap<u32, Live>) -> RunStatus {
             metrics: outcome.map(|outcome| outcome.metrics.clone()).unwrap_or_default(),
             policy_sha256: outcome.map(|outcome| outcome.policy_sha256.clone()),
             error: record.failure.clone(),
+            stop_reason: outcome.map(|outcome| outcome.stop_reason.clone()),
+            waiting_for: None,
         }
     });
     let (id, name) = (run.id.to_string(), run.record.recipe.spec.name.clone());

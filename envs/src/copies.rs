@@ -81,6 +81,8 @@ pub trait Copies: Send {
     fn follow(&mut self, baseline: &str) -> Result<()>;
     /// The sum of the episode's rewards so far.
     fn total(&self, copy: usize) -> f64;
+    /// The episode's steps so far.
+    fn length(&self, copy: usize) -> u64;
     /// The figures of a finished episode, `return` and `length` among them.
     fn metrics(&self, copy: usize) -> Metrics;
     fn save(&self, copy: usize) -> Result<Saved>;
@@ -217,6 +219,10 @@ impl<E: Environment> Copies for Live<E> {
 
     fn total(&self, copy: usize) -> f64 {
         self.slots[copy].total
+    }
+
+    fn length(&self, copy: usize) -> u64 {
+        self.slots[copy].steps
     }
 
     fn metrics(&self, copy: usize) -> Metrics {

@@ -10,6 +10,7 @@ mod home_battery;
 mod pendulum;
 mod series;
 mod table;
+mod xor;
 
 pub use copies::{Copies, Env, EnvKind, Saved};
 pub use environment::{Controller, Environment, Episode, Split, Step};
@@ -19,6 +20,7 @@ pub fn builtin() -> Vec<EnvKind> {
     vec![
         EnvKind::of::<cartpole::CartPole>(),
         EnvKind::of::<pendulum::Pendulum>(),
+        EnvKind::of::<xor::Xor>(),
         EnvKind::of::<home_battery::HomeBattery>(),
     ]
 }

@@ -1,31 +1,40 @@
 //! Adam (Kingma and Ba, 2015), and gradient clipping.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use crate::Kernels;
 
-const BETAS: (f64, f64) = (0.9, 0.999);
+pub(crate) const BETAS: (f64, f64) = (0.9, 0.999);
 
 /// The optimiser's whole state.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Adam {
-    epsilon: f32,
+    /// The weights that it moves.
+    pub(crate) range: Range<usize>,
+    pub(crate) epsilon: f32,
     steps: u64,
-    means: Vec<f32>,
-    squares: Vec<f32>,
+    pub(crate) means: Vec<f32>,
+    pub(crate) squares: Vec<f32>,
 }
 
 impl Adam {
-    pub fn new(size: usize, epsilon: f32) -> Self {
-        Self { epsilon, steps: 0, means: vec![0.0; size], squares: vec![0.0; size] }
+    pub fn new(range: Range<usize>, epsilon: f32) -> Self {
+        Self { epsilon, steps: 0, means: vec![0.0; range.len()], squares: vec![0.0; range.len()], range }
     }
 
-    /// Moves `weights` against `gradient`.
-    pub fn step(&mut self, kernels: Kernels, weights: &mut [f32], gradient: &[f32], learning_rate: f64) {
-        assert!(weights.len() == self.means.len() && gradient.len() == self.means.len());
+    /// Counts a step. Gives its size, and the factor on the root of `squares`, both corrected for the start at zero.
+    pub(crate) fn advance(&mut self, learning_rate: f64) -> (f32, f32) {
         self.steps += 1;
-        let rate = (learning_rate / (1.0 - libm::pow(BETAS.0, self.steps as f64))) as f32;
-        let correction = (1.0 / (1.0 - libm::pow(BETAS.1, self.steps as f64)).sqrt()) as f32;
+        let weight = |beta| 1.0 - libm::pow(beta, self.steps as f64);
+        ((learning_rate / weight(BETAS.0)) as f32, (1.0 / weight(BETAS.1).sqrt()) as f32)
+    }
+
+    /// Moves its range of `weights` against `gradient`, which covers just that range.
+    pub fn step(&mut self, kernels: Kernels, weights: &mut [f32], gradient: &[f32], learning_rate: f64) {
+        assert_eq!(gradient.len(), self.range.len());
+        let (weights, (rate, correction)) = (&mut weights[self.range.clone()], self.advance(learning_rate));
         let epsilon = self.epsilon;
         let moments = self.means.iter_mut().zip(&mut self.squares);
         kernels.vectorise(
@@ -83,7 +92,7 @@ mod tests {
     #[test]
     fn steps_follow_the_papers_algorithm_and_survive_a_save() {
         let kernels = Kernels::available()[0];
-        let (mut adam, mut weights) = (Adam::new(1, 1e-8), [1.0]);
+        let (mut adam, mut weights) = (Adam::new(0..1, 1e-8), [1.0]);
         let (mut weight, mut mean, mut square) = (1.0, 0.0, 0.0);
         for step in 1..=50 {
             let saved: Adam = Packet::encode(&adam).unwrap().decode().unwrap();

@@ -28,7 +28,7 @@ impl Distribution {
         match self {
             Self::Categorical => {
                 let logs = head.log_softmax();
-                (logs.pick(action), -(logs.exp() * logs).sum())
+                (logs.pick(action, 1), -(logs.exp() * logs).sum())
             }
             Self::Gaussian => {
                 let (mean, log_std) = halves();
@@ -56,7 +56,7 @@ impl Distribution {
     pub fn sample(self, head: &[f32], stream: &mut Stream, action: &mut [f32]) {
         match self {
             Self::Categorical => {
-                let largest = head[argmax(head)];
+                let largest = head.iter().copied().fold(f32::MIN, f32::max);
                 let (mut total, mut choice) = (0.0, 0);
                 for logit in head {
                     total += math::exp(logit - largest);
@@ -76,7 +76,8 @@ impl Distribution {
             }
             Self::Beta => {
                 for (index, action) in action.iter_mut().enumerate() {
-                    let (alpha, beta) = beta_shapes(head, index);
+                    let (alpha, beta) =
+                        (1.0 + math::softplus(head[index]), 1.0 + math::softplus(head[head.len() / 2 + index]));
                     let (up, down) = (stream.gamma(alpha as f64), stream.gamma(beta as f64));
                     *action = (((up - down) / (up + down)) as f32).clamp(-BETA_EDGE, BETA_EDGE);
                 }
@@ -84,31 +85,18 @@ impl Distribution {
         }
     }
 
-    /// The action of the finished policy: the likeliest choice, or the mean.
-    #[inline(always)]
-    pub fn decide(self, head: &[f32], action: &mut [f32]) {
+    /// The action of the finished policy: the likeliest choice, or the mean. A Gaussian's head needs only its means.
+    pub fn decide(self, head: Var<'_>) -> Var<'_> {
         match self {
-            Self::Categorical => action[0] = argmax(head) as f32,
-            Self::Gaussian => action.copy_from_slice(&head[..action.len()]),
+            Self::Categorical => head.argmax(),
+            Self::Gaussian => head,
             Self::Beta => {
-                for (index, action) in action.iter_mut().enumerate() {
-                    let (alpha, beta) = beta_shapes(head, index);
-                    *action = (alpha - beta) / (alpha + beta);
-                }
+                let (shapes, half) = (head.softplus() + 1.0, head.width() / 2);
+                let (alpha, beta) = (shapes.slice(0..half), shapes.slice(half..2 * half));
+                (alpha - beta) / (alpha + beta)
             }
         }
     }
-}
-
-#[inline(always)]
-fn beta_shapes(head: &[f32], index: usize) -> (f32, f32) {
-    (1.0 + math::softplus(head[index]), 1.0 + math::softplus(head[head.len() / 2 + index]))
-}
-
-/// The first of the largest values.
-#[inline(always)]
-fn argmax(values: &[f32]) -> usize {
-    (1..values.len()).fold(0, |best, index| if values[index] > values[best] { index } else { best })
 }
 
 #[cfg(test)]
@@ -150,7 +138,9 @@ mod tests {
             assert!((sums[0] / 1e5 - integral(&|_, x| x)).abs() < 0.01, "{distribution:?}");
             assert!((sums[1] / 1e5 - integral(&|_, x| x * x)).abs() < 0.02, "{distribution:?}");
 
-            distribution.decide(&head, &mut action);
+            let graph = Graph::default();
+            let program = graph.program(&[distribution.decide(graph.weights(0..head.len()))], &[]);
+            action[0] = Machine::new(program, Kernels::available()[0]).forward(&head, Samples::new(&[0.0], 1))[0];
             let expected = if distribution == Distribution::Categorical { 2.0 } else { integral(&|_, x| x) };
             assert!((action[0] as f64 - expected).abs() < 1e-4, "{distribution:?}");
         }

@@ -3,52 +3,15 @@
 use std::cell::RefCell;
 use std::ops::{Add, Div, Mul, Neg, Range, Sub};
 
-use crate::mlp::{Layer, Mlp};
+use crate::mlp::{Activation, Layer, Mlp};
 use crate::ops::{Binary, Unary};
-
-/// An operation, with the nodes that it reads.
-#[derive(Clone, Debug)]
-pub(crate) enum Op {
-    /// Fields of the sample, from this one on.
-    Fields(usize),
-    /// Weights, from this one on.
-    Weights(usize),
-    Scalar(usize),
-    Constant(f32),
-    Dense(Layer, usize),
-    Unary(Unary, usize),
-    Binary(Binary, usize, usize),
-    /// The sum of a node's features.
-    Sum(usize),
-    /// The largest of a node's features, through which no gradient flows.
-    Largest(usize),
-    /// Features of the second node, from the first number on.
-    Slice(usize, usize),
-    Concat(usize, usize),
-    /// The feature of the first node that the second one numbers.
-    Pick(usize, usize),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Node {
-    pub op: Op,
-    pub width: usize,
-    /// Whether a weight's gradient lies behind this node.
-    pub trainable: bool,
-}
-
-/// A finished [`Graph`], in which every node reads only earlier ones.
-#[derive(Clone, Debug)]
-pub struct Program {
-    pub(crate) nodes: Vec<Node>,
-    pub(crate) outputs: Vec<usize>,
-    pub(crate) totals: Vec<usize>,
-}
+use crate::program::{Node, Op, Program};
 
 /// Collects operations on [`Var`]s.
 #[derive(Default)]
 pub struct Graph {
     nodes: RefCell<Vec<Node>>,
+    trained: Range<usize>,
 }
 
 /// A few numbers for each sample. In arithmetic, a `Var` of width 1 is repeated to fit the other side.
@@ -59,6 +22,11 @@ pub struct Var<'g> {
 }
 
 impl Graph {
+    /// A graph for a loss that trains these weights. To it, all others are constants.
+    pub fn training(trained: Range<usize>) -> Self {
+        Self { trained, ..Self::default() }
+    }
+
     /// Fields of the sample.
     pub fn fields(&self, range: Range<usize>) -> Var<'_> {
         self.push(Op::Fields(range.start), range.len(), false)
@@ -66,7 +34,7 @@ impl Graph {
 
     /// Weights that are the same for every sample.
     pub fn weights(&self, range: Range<usize>) -> Var<'_> {
-        self.push(Op::Weights(range.start), range.len(), true)
+        self.push(Op::Weights(range.start), range.len(), self.trained.contains(&range.start))
     }
 
     /// A number that is given anew with each batch.
@@ -75,7 +43,12 @@ impl Graph {
     }
 
     pub fn constant(&self, value: f32) -> Var<'_> {
-        self.push(Op::Constant(value), 1, false)
+        self.constants(vec![value])
+    }
+
+    pub fn constants(&self, values: Vec<f32>) -> Var<'_> {
+        let width = values.len();
+        self.push(Op::Constant(values), width, false)
     }
 
     /// A program that gives `outputs` for each sample, and sums each of `totals` over the samples.
@@ -83,7 +56,12 @@ impl Graph {
     pub fn program(&self, outputs: &[Var<'_>], totals: &[Var<'_>]) -> Program {
         assert!(totals.iter().all(|total| total.width() == 1), "a total is one number for each sample");
         let nodes = |vars: &[Var<'_>]| vars.iter().map(|var| var.node).collect();
-        Program { nodes: self.nodes.borrow().clone(), outputs: nodes(outputs), totals: nodes(totals) }
+        Program {
+            nodes: self.nodes.borrow().clone(),
+            outputs: nodes(outputs),
+            totals: nodes(totals),
+            trained: self.trained.clone(),
+        }
     }
 
     fn push(&self, op: Op, width: usize, trainable: bool) -> Var<'_> {
@@ -100,10 +78,31 @@ impl<'g> Var<'g> {
 
     /// The output of `mlp` for this input.
     pub fn through(self, mlp: &Mlp) -> Self {
-        mlp.layers().iter().fold(self, |input, layer| {
-            assert_eq!(input.width(), layer.inputs);
-            self.graph.push(Op::Dense(layer.clone(), input.node), layer.outputs, true)
+        mlp.layers().iter().fold(self, |input, layer| input.dense(layer.clone()))
+    }
+
+    /// The same with factorised noise on every weight (Fortunato et al. 2018, eqs. 10 and 11). `spread` holds each
+    /// weight's σ, and `noise` starts the weights that hold [`Mlp::draw_noise`].
+    pub fn through_noisy(self, mean: &Mlp, spread: &Mlp, mut noise: usize) -> Self {
+        let mut take = |count: usize| {
+            noise += count;
+            self.graph.weights(noise - count..noise)
+        };
+        mean.layers().iter().zip(spread.layers()).fold(self, |input, (mean, spread)| {
+            let wobble = (input * take(mean.inputs)).dense(spread.linear()) * take(mean.outputs);
+            let sum = input.dense(mean.linear()) + wobble;
+            mean.activation.map_or(sum, |activation| sum.activate(activation))
         })
+    }
+
+    fn dense(self, layer: Layer) -> Self {
+        assert_eq!(self.width(), layer.inputs);
+        let (width, trainable) = (layer.outputs, self.trainable() || self.graph.trained.contains(&layer.offset));
+        self.graph.push(Op::Dense(layer, self.node), width, trainable)
+    }
+
+    pub fn activate(self, activation: Activation) -> Self {
+        self.unary(Unary::Activate(activation))
     }
 
     pub fn exp(self) -> Self {
@@ -165,9 +164,30 @@ impl<'g> Var<'g> {
         self.graph.push(Op::Concat(self.node, other.node), self.width() + other.width(), trainable)
     }
 
-    /// The feature that `index` numbers.
-    pub fn pick(self, index: Self) -> Self {
-        self.graph.push(Op::Pick(self.node, index.node), 1, self.trainable())
+    /// All of `parts` side by side. Joining halves keeps the copying near linear.
+    pub fn join(parts: &[Self]) -> Self {
+        match parts.split_at(parts.len() / 2) {
+            ([], [only]) => *only,
+            (first, second) => Self::join(first).concat(Self::join(second)),
+        }
+    }
+
+    /// The block of `width` features that `index` numbers.
+    pub fn pick(self, index: Self, width: usize) -> Self {
+        assert!(self.width().is_multiple_of(width));
+        self.graph.push(Op::Pick(self.node, index.node), width, self.trainable())
+    }
+
+    /// The number of the first of the largest features.
+    pub fn argmax(self) -> Self {
+        self.graph.push(Op::Argmax(self.node), 1, false)
+    }
+
+    /// Takes the features as masses on the points 0, 1, 2 and so on, moves each to its place in `places`, and shares it
+    /// there between the two nearest points. No gradient flows through it.
+    pub fn project(self, places: Self) -> Self {
+        assert!(self.width() == places.width() && self.width() >= 2);
+        self.graph.push(Op::Project(self.node, places.node), self.width(), false)
     }
 
     pub fn log_softmax(self) -> Self {

@@ -1,4 +1,4 @@
-//! Networks, distributions and Adam on native kernels.
+//! Networks, distributions and Adam, on native kernels or on libtorch.
 //!
 //! An algorithm describes its arithmetic once, as a [`Graph`] over the fields of one sample. A [`Machine`] runs that
 //! graph over many samples and differentiates it. Two invariants hold on every kernel path:
@@ -7,18 +7,24 @@
 //! - a sample's outputs do not depend on the other samples in its batch.
 
 mod adam;
+mod backend;
 mod distribution;
 mod graph;
 mod kernels;
 mod machine;
-mod math;
+pub mod math;
 mod matrix;
 mod mlp;
 mod ops;
+mod program;
+#[cfg(feature = "torch")]
+mod torch;
 
 pub use adam::{Adam, clip_norm};
+pub use backend::{Backend, Descent, Gradient, Log, Move, Table, backend};
 pub use distribution::Distribution;
-pub use graph::{Graph, Program, Var};
+pub use graph::{Graph, Var};
 pub use kernels::Kernels;
 pub use machine::{Machine, Samples};
 pub use mlp::{Activation, Layout, Mlp};
+pub use program::Program;

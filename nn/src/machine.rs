@@ -3,10 +3,10 @@
 //! A batch is cut into tiles, which bounds memory and keeps it in cache. A tile is padded to whole vectors with copies
 //! of its last sample, whose gradient is zero. Buffers grow to the largest tile seen; after that nothing is allocated.
 
-use crate::graph::{Node, Op, Program};
 use crate::kernels::{Kernels, Weights};
 use crate::matrix::{LANES, Matrix};
 use crate::ops::each;
+use crate::program::{Node, Op, Program};
 
 /// Gradients are summed tile by tile, so this number is part of every result.
 const TILE: usize = 512;
@@ -80,10 +80,17 @@ impl Machine {
         &self.outputs
     }
 
-    /// Adds to `gradient` that of `scale` times the first total, and gives the totals.
-    pub fn backward(&mut self, weights: &[f32], samples: Samples<'_>, scale: f32, gradient: &mut [f32]) -> &[f32] {
+    /// Writes the gradient of `scale` times the first total, for the weights that the program trains. Gives the totals.
+    pub fn backward(&mut self, weights: &[f32], samples: Samples<'_>, scale: f32, gradient: &mut Vec<f32>) -> &[f32] {
+        gradient.clear();
+        gradient.resize(self.program.trained.len(), 0.0);
         self.run(weights, samples, Some((scale, gradient)));
         &self.totals
+    }
+
+    /// Those of the latest batch.
+    pub fn outputs(&self) -> &[f32] {
+        &self.outputs
     }
 
     fn run(&mut self, weights: &[f32], samples: Samples<'_>, mut gradient: Option<(f32, &mut [f32])>) {
@@ -129,7 +136,7 @@ impl Machine {
             }
             Op::Weights(start) => rows.for_each(|row| y.row_mut(row).fill(weights[start + row])),
             Op::Scalar(index) => y.row_mut(0).fill(samples.scalars[index]),
-            Op::Constant(value) => y.row_mut(0).fill(value),
+            Op::Constant(ref constants) => rows.for_each(|row| y.row_mut(row).fill(constants[row])),
             Op::Dense(ref layer, x) => {
                 let matrix = Weights::new(&weights[layer.matrix()], layer.outputs, layer.inputs);
                 self.kernels.multiply(matrix, Some(&weights[layer.bias()]), &values[x], y);
@@ -164,12 +171,40 @@ impl Machine {
                 top.copy_from_slice(values[a].flat());
                 bottom.copy_from_slice(values[b].flat());
             }
-            Op::Pick(x, index) => {
-                let (y, index) = (y.row_mut(0), values[index].row(0));
-                y.fill(f32::NAN);
-                for row in 0..values[x].rows() {
+            Op::Argmax(x) => {
+                let (y, best) = (y.row_mut(0), &mut self.spares[node]);
+                best.resize(count);
+                let best = best.row_mut(0);
+                best.copy_from_slice(values[x].row(0));
+                // NaN is passed on, so that a broken network is noticed.
+                each!(y, best => *y = best * 0.0 + 0.0);
+                for row in 1..values[x].rows() {
                     let x = values[x].row(row);
-                    each!(y, x, index => *y = if index == row as f32 { x } else { *y });
+                    each!(y, x, best => *y = if x > best { row as f32 } else { *y });
+                    each!(best, x => *best = if x > *best { x } else { *best });
+                }
+            }
+            Op::Pick(x, index) => {
+                y.flat_mut().fill(f32::NAN);
+                for row in 0..values[x].rows() {
+                    let (block, index) = ((row / rows.end) as f32, values[index].row(0));
+                    let (y, x) = (y.row_mut(row % rows.end), values[x].row(row));
+                    each!(y, x, index => *y = if index == block { x } else { *y });
+                }
+            }
+            Op::Project(masses, places) => {
+                let (stride, flat) = (y.stride(), y.flat_mut());
+                flat.fill(0.0);
+                for row in rows.clone() {
+                    for (column, (mass, place)) in
+                        values[masses].row(row).iter().zip(values[places].row(row)).enumerate()
+                    {
+                        let place = place.clamp(0.0, (rows.end - 1) as f32);
+                        let below = (place as usize).min(rows.end - 2);
+                        let upper = mass * (place - below as f32);
+                        flat[below * stride + column] += mass - upper;
+                        flat[(below + 1) * stride + column] += upper;
+                    }
                 }
             }
         }
@@ -215,17 +250,20 @@ impl Machine {
     #[inline(always)]
     fn pass_back(&mut self, node: usize, weights: &[f32], count: usize, gradient: &mut [f32]) {
         let (gradients, [dy, ..]) = self.gradients.split_at_mut(node) else { return };
-        let (nodes, values) = (&self.program.nodes, &self.values);
+        let (nodes, trained, values) = (&self.program.nodes, &self.program.trained, &self.values);
         let mut earlier = Earlier { nodes, gradients, reached: &mut self.reached, count };
         match nodes[node].op {
-            Op::Fields(_) | Op::Scalar(_) | Op::Constant(_) | Op::Largest(_) => {}
-            Op::Weights(start) => self.kernels.add_row_sums(dy, &mut gradient[start..start + dy.rows()]),
+            Op::Fields(_) | Op::Scalar(_) | Op::Constant(_) | Op::Largest(_) | Op::Argmax(_) | Op::Project(..) => {}
+            Op::Weights(start) => self.kernels.add_row_sums(dy, &mut gradient[start - trained.start..][..dy.rows()]),
             Op::Dense(ref layer, x) => {
                 if let Some(activation) = layer.activation {
                     activation.backward(values[node].flat(), dy.flat_mut());
                 }
-                self.kernels.add_row_sums(dy, &mut gradient[layer.bias()]);
-                self.kernels.add_products(dy, &values[x], &mut gradient[layer.matrix()]);
+                if trained.contains(&layer.offset) {
+                    let (matrix, rest) = gradient[layer.offset - trained.start..].split_at_mut(layer.matrix().len());
+                    self.kernels.add_row_sums(dy, &mut rest[..layer.outputs]);
+                    self.kernels.add_products(dy, &values[x], matrix);
+                }
                 if nodes[x].trainable {
                     let matrix = Weights::new(&weights[layer.matrix()], layer.outputs, layer.inputs).transposed();
                     let first = !std::mem::replace(&mut earlier.reached[x], true);
@@ -240,7 +278,7 @@ impl Machine {
             Op::Unary(op, x) => {
                 let Some(dx) = earlier.accumulator(x) else { return };
                 for row in 0..dy.rows() {
-                    op.backward(values[x].row(row), values[node].row(row), dy.row(row), dx.row_mut(row));
+                    op.backward(values[x].row(row), values[node].row(row), dy.row_mut(row), dx.row_mut(row));
                 }
             }
             Op::Binary(op, a, b) => {
@@ -259,10 +297,10 @@ impl Machine {
             }
             Op::Pick(x, index) => {
                 let Some(dx) = earlier.accumulator(x) else { return };
-                let (dy, index) = (dy.row(0), values[index].row(0));
                 for row in 0..dx.rows() {
-                    let dx = dx.row_mut(row);
-                    each!(dx, dy, index => *dx += if index == row as f32 { dy } else { 0.0 });
+                    let (block, index) = ((row / dy.rows()) as f32, values[index].row(0));
+                    let (dx, dy) = (dx.row_mut(row), dy.row(row % dy.rows()));
+                    each!(dx, dy, index => *dx += if index == block { dy } else { 0.0 });
                 }
             }
         }

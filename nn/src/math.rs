@@ -21,7 +21,7 @@ fn polynomial<const N: usize>(x: f32, coefficients: [f32; N]) -> f32 {
 
 /// A minimax rational fit on [0, 9], beyond which tanh is 1 in `f32`.
 #[inline(always)]
-pub(crate) fn tanh(x: f32) -> f32 {
+pub fn tanh(x: f32) -> f32 {
     let x = x.clamp(-9.0, 9.0);
     let z = x * x;
     let above = polynomial(z, [1.0, 0.133_839_77, 3.498_993e-3, 2.066_121_3e-5, 1.341_975_2e-8]);
@@ -31,7 +31,7 @@ pub(crate) fn tanh(x: f32) -> f32 {
 
 /// Saturates beyond ±60, so that neither it nor its products overflow or turn subnormal, which is slow.
 #[inline(always)]
-pub(crate) fn exp(x: f32) -> f32 {
+pub fn exp(x: f32) -> f32 {
     // Adding this rounds to a whole number and leaves it in the low bits.
     const ROUND: f32 = 12_582_912.0;
     let x = x.clamp(-60.0, 60.0);
@@ -54,7 +54,7 @@ pub(crate) fn ln(x: f32) -> f32 {
 }
 
 #[inline(always)]
-pub(crate) fn sigmoid(x: f32) -> f32 {
+pub fn sigmoid(x: f32) -> f32 {
     1.0 / (1.0 + exp(-x))
 }
 
@@ -65,7 +65,7 @@ pub(crate) fn softplus(x: f32) -> f32 {
 
 /// Keeps NaN, so that a broken network is noticed.
 #[inline(always)]
-pub(crate) fn relu(x: f32) -> f32 {
+pub fn relu(x: f32) -> f32 {
     if x < 0.0 { 0.0 } else { x }
 }
 

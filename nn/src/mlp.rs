@@ -17,13 +17,18 @@ pub enum Activation {
 /// A matrix with one row for each output, then a bias for each.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Layer {
-    offset: usize,
+    pub offset: usize,
     pub inputs: usize,
     pub outputs: usize,
     pub activation: Option<Activation>,
 }
 
 impl Layer {
+    /// The same without its activation.
+    pub fn linear(&self) -> Self {
+        Self { activation: None, ..*self }
+    }
+
     pub fn matrix(&self) -> Range<usize> {
         self.offset..self.offset + self.inputs * self.outputs
     }
@@ -80,6 +85,29 @@ impl Mlp {
     /// Where its weights lie.
     pub fn range(&self) -> Range<usize> {
         self.layers[0].offset..self.layers[self.layers.len() - 1].bias().end
+    }
+
+    /// The same network, `distance` weights further on.
+    pub fn shifted(&self, distance: usize) -> Self {
+        Self { layers: self.layers.iter().map(|layer| Layer { offset: layer.offset + distance, ..*layer }).collect() }
+    }
+
+    /// How many numbers [`Mlp::draw_noise`] gives.
+    pub fn noise_size(&self) -> usize {
+        self.layers.iter().map(|layer| layer.inputs + layer.outputs).sum()
+    }
+
+    /// One draw of the factors of [`Var::through_noisy`](crate::Var::through_noisy).
+    pub fn draw_noise(noise: &mut [f32], stream: &mut Stream) {
+        stream.fill_normal(noise);
+        noise.iter_mut().for_each(|value| *value = value.abs().sqrt().copysign(*value));
+    }
+
+    /// Sets every weight to `scale` over the square root of its layer's inputs, as the σ of a noisy network start.
+    pub fn initialise_spread(&self, weights: &mut [f32], scale: f32) {
+        for layer in &self.layers {
+            weights[layer.offset..layer.bias().end].fill(scale / (layer.inputs as f32).sqrt());
+        }
     }
 
     /// Draws orthogonal matrices, scaled by √2 or, in the last layer, by `output_gain`. Biases start at zero.

@@ -3,10 +3,12 @@
 //! These loops are inlined into [`Kernels::vectorise`](crate::Kernels::vectorise). They are macros rather than
 //! functions of closures because a closure that is not inlined loses the path's instructions.
 
+use serde::{Deserialize, Serialize};
+
 use crate::math;
 use crate::mlp::Activation;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Unary {
     Neg,
     Square,
@@ -15,9 +17,10 @@ pub(crate) enum Unary {
     Softplus,
     LnGamma,
     Digamma,
+    Activate(Activation),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Binary {
     Add,
     Sub,
@@ -61,12 +64,16 @@ impl Unary {
             Self::Softplus => each!(y, x => *y = math::softplus(x)),
             Self::LnGamma => each!(y, x => *y = math::ln_gamma(x)),
             Self::Digamma => each!(y, x => *y = math::digamma(x)),
+            Self::Activate(activation) => {
+                y.copy_from_slice(x);
+                activation.forward(y);
+            }
         }
     }
 
-    /// Adds to `dx` what `dy` passes back through `y = self(x)`.
+    /// Adds to `dx` what `dy` passes back through `y = self(x)`. It may spoil `dy`.
     #[inline(always)]
-    pub fn backward(self, x: &[f32], y: &[f32], dy: &[f32], dx: &mut [f32]) {
+    pub fn backward(self, x: &[f32], y: &[f32], dy: &mut [f32], dx: &mut [f32]) {
         match self {
             Self::Neg => each!(dx, dy => *dx -= dy),
             Self::Square => each!(dx, dy, x => *dx += dy * 2.0 * x),
@@ -75,6 +82,10 @@ impl Unary {
             Self::Softplus => each!(dx, dy, x => *dx += dy * math::sigmoid(x)),
             Self::LnGamma => each!(dx, dy, x => *dx += dy * math::digamma(x)),
             Self::Digamma => each!(dx, dy, x => *dx += dy * math::trigamma(x)),
+            Self::Activate(activation) => {
+                activation.backward(y, dy);
+                each!(dx, dy => *dx += dy);
+            }
         }
     }
 }

@@ -16,11 +16,14 @@ fn case(activation: Activation, samples: usize) -> Case {
     let mut layout = Layout::default();
     let networks =
         [layout.mlp(4, &[9], 5, activation), layout.mlp(5, &[7], 4, activation), layout.mlp(5, &[], 2, activation)];
-    let graph = Graph::default();
+    let (spread, log_std) = (layout.mlp(5, &[7], 4, activation), layout.reserve(2));
+    let graph = Graph::training(0..layout.size());
+    let (frozen, noise) = (layout.mlp(2, &[3], 2, activation), layout.reserve(spread.noise_size()));
     let trunk = graph.fields(0..4).through(&networks[0]);
-    let (head, mean) = (trunk.through(&networks[1]), trunk.through(&networks[2]));
-    let gaussian = mean.concat(graph.weights(layout.reserve(2)));
+    let (head, mean) = (trunk.through_noisy(&networks[1], &spread, noise.start), trunk.through(&networks[2]));
+    let gaussian = mean.through(&frozen).concat(graph.weights(log_std));
     let mut loss = head.slice(1..3).clamp(mean, mean + graph.scalar(0)).square().sum();
+    loss = loss + head.pick(graph.fields(5..7).argmax(), 2).square().sum();
     for (distribution, head, action) in [
         (Distribution::Categorical, head, 4..5),
         (Distribution::Beta, head, 5..7),
@@ -41,7 +44,7 @@ impl Case {
     }
 
     fn gradient(&self, machine: &mut Machine) -> (Vec<f32>, f32) {
-        let mut gradient = vec![0.0; self.weights.len()];
+        let mut gradient = Vec::new();
         let total = machine.backward(&self.weights, self.samples(), 0.5, &mut gradient)[0];
         (gradient, total)
     }
@@ -61,8 +64,9 @@ fn gradients_match_finite_differences() {
         assert!((loss(0, 0.0) / total as f64 - 1.0).abs() < 1e-5);
         let largest = gradient.iter().fold(0.0f32, |most, slope| most.max(slope.abs())) as f64;
         for (index, &slope) in gradient.iter().enumerate() {
-            let measured = 0.5 * (loss(index, 1e-3) - loss(index, -1e-3)) / 2e-3;
-            assert!((measured - slope as f64).abs() < 1e-3 * largest, "weight {index}: {slope} against {measured}");
+            // A long step may cross a corner of the loss, and a short one drowns in rounding.
+            let measured = [1e-3, 2e-4].map(|step| 0.5 * (loss(index, step) - loss(index, -step)) / f64::from(2.0 * step));
+            assert!(measured.iter().any(|measured| (measured - slope as f64).abs() < 1e-3 * largest), "weight {index}: {slope} against {measured:?}");
         }
     }
 }
@@ -98,4 +102,12 @@ fn initial_matrices_are_orthogonal() {
         assert!((dot - if i == j { 4.0 } else { 0.0 }).abs() < 1e-5);
     }
     assert_eq!(weights[15..], [0.0; 3]);
+}
+
+#[test]
+fn a_projection_shares_each_mass_between_its_neighbours() {
+    let graph = Graph::default();
+    let moved = graph.fields(0..4).project(graph.constants(vec![-3.0, 0.25, 2.0, 9.0]));
+    let mut machine = Machine::new(graph.program(&[moved, moved.argmax()], &[]), Kernels::available()[0]);
+    assert_eq!(machine.forward(&[], Samples::new(&[1.0, 4.0, 8.0, 2.0], 4)), [4.0, 1.0, 8.0, 2.0, 2.0]);
 }

@@ -35,6 +35,11 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let file = SpecFile::load(arguments.spec, context).await?;
+    let devices = (0..arguments.workers.unwrap_or_else(super::cores)).map(|_| None).chain(file.spec.device().map(Some));
+    let workers = devices
+        .map(|device| Worker::new(context.registry.clone(), context.kernels, 1, device))
+        .collect::<Result<Vec<_>>>();
+    let workers = workers.map_err(|error| file.source.locate(error.about("algorithm.device")))?;
     let path = arguments.out.unwrap_or_else(|| run_folder::default_path(&file.spec.slug()));
     let store = Store::open(&path, Access::Write)?;
     let earlier = run_folder::only_run(&store, &path).await?;
@@ -50,12 +55,8 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let connect = serve_in_memory(&coordinator)?;
     let mut client = Client::new(connect());
     let submitted = client.submit(&file, earlier.map(|run| run.id.to_string())).await?;
-    let workers = arguments.workers.unwrap_or_else(super::cores);
-    for _ in 0..workers {
-        tokio::spawn(
-            Worker::new(context.registry.clone(), context.kernels, 1)
-                .run(vec![("the coordinator".to_owned(), connect())]),
-        );
+    for worker in workers {
+        tokio::spawn(worker.run(vec![("the coordinator".to_owned(), connect())]));
     }
     let steps: u64 = submitted.trials.iter().flat_map(|trial| trial.progress).map(|progress| progress.steps).sum();
     let doing = match steps {

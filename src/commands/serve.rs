@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use rollgrid_common::spec::Device;
 use rollgrid_common::{Error, Result};
 use rollgrid_coordinator::Coordinator;
 use rollgrid_coordinator::store::{Access, Store};
@@ -33,9 +34,12 @@ pub struct CoordinatorArguments {
 pub struct WorkerArguments {
     #[command(flatten)]
     coordinators: Coordinators,
-    /// How many jobs to run at once [default: one for each core].
+    /// How many jobs to run at once [default: one for each core, or one with a GPU].
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=4096))]
     slots: Option<u32>,
+    /// Offer `cpu` or `cuda` to learners, through libtorch. Such a worker takes other jobs only while no plain one is there.
+    #[arg(long)]
+    device: Option<Device>,
 }
 
 fn log_to_stderr() {
@@ -77,7 +81,8 @@ pub async fn worker(arguments: WorkerArguments, context: Context) -> Result<Exit
     log_to_stderr();
     let connect = |address: &String| Ok((address.clone(), rollgrid_proto::endpoint(address)?.connect_lazy()));
     let channels = arguments.coordinators.addresses.iter().map(connect).collect::<Result<_>>()?;
-    let worker = Worker::new(context.registry, context.kernels, arguments.slots.unwrap_or_else(super::cores));
+    let slots = arguments.slots.unwrap_or(if arguments.device == Some(Device::Cuda) { 1 } else { super::cores() });
+    let worker = Worker::new(context.registry, context.kernels, slots, arguments.device)?;
     tokio::select! {
         refused = worker.run(channels) => refused?,
         () = signals::stop_request()? => {}

@@ -68,3 +68,18 @@ fn a_diverging_trial_fails_with_its_cause() {
     let result: serde_json::Value = serde_json::from_str(&json).unwrap();
     assert!(result["state"] == "failed" && result["trials"][0]["return"].is_null());
 }
+
+#[test]
+fn an_algorithm_that_does_not_fit_is_refused_with_those_that_do() {
+    let fitting = "these fit: `ppo`, `dqn`, `rainbow`, `cma-es`, `es`, `neat`";
+    Desk::with("td3").refused("check tiny.toml --set env.id=cartpole", &["needs continuous actions", fitting]);
+    Desk::with("dqn").refused("check tiny.toml --set algorithm.levels=", &["`algorithm.levels`", "`td3`"]);
+}
+
+#[test]
+#[cfg(not(feature = "torch"))]
+fn a_device_without_libtorch_is_an_error_that_says_how_to_get_it() {
+    let desk = Desk::new();
+    desk.refused("run tiny.toml --set algorithm.device=cuda", &["--features torch", "--set algorithm.device=cuda"]);
+    desk.refused("worker --device cpu", &["--features torch"]);
+}

@@ -4,14 +4,14 @@ use serde_json::Value;
 
 use crate::support::{Desk, Process, hash, steps, wait_until};
 
-struct Cluster {
-    desk: Desk,
+pub struct Cluster {
+    pub desk: Desk,
     address: String,
     coordinator: Option<Process>,
 }
 
 impl Cluster {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let mut cluster = Self { desk: Desk::new(), address: "127.0.0.1:0".to_owned(), coordinator: None };
         cluster.start_coordinator();
         cluster
@@ -25,15 +25,15 @@ impl Cluster {
         self.address = wait_until("the coordinator listens", listening);
     }
 
-    fn line(&self, line: &str) -> String {
+    pub fn line(&self, line: &str) -> String {
         format!("{line} --coordinator {}", self.address)
     }
 
-    fn json(&self, line: &str) -> Value {
+    pub fn json(&self, line: &str) -> Value {
         self.desk.json(&self.line(line))
     }
 
-    fn worker(&self, log: &str) -> Process {
+    pub fn worker(&self, log: &str) -> Process {
         self.desk.start(log, &self.line("worker --slots 1"))
     }
 

@@ -8,4 +8,6 @@ mod learning;
 mod same_bits;
 mod settings;
 mod support;
+#[cfg(feature = "torch")]
+mod torch;
 mod toy_envs;

@@ -4,9 +4,9 @@ use rollgrid_nn::Kernels;
 
 use crate::support::{Desk, ended, hash};
 
-/// `sets` change the tiny spec.
-fn check(sets: &str) {
-    let desk = Desk::new();
+/// `sets` change the tiny spec of `algorithm`.
+fn check(algorithm: &str, sets: &str) {
+    let desk = Desk::with(algorithm);
     let run = |out: &str, more: &str| format!("run tiny.toml --out {out} {sets} {more}");
     let expected = desk.json(&run("first", "--workers 1 --set placement=packed"));
     let same = |out: &str, result: serde_json::Value| {
@@ -25,25 +25,32 @@ fn check(sets: &str) {
         same(kernels, serde_json::from_str(&result).unwrap());
     }
     let half = desk.json(&run("resumed", "--set stop.iterations=3 --set placement=spread"));
-    assert_ne!(hash(&half), hash(&expected));
+    assert_eq!(half["trials"][0]["iterations"], 3);
     same("resumed", desk.json(&run("resumed", "--set checkpoint_seconds=0")));
     assert_ne!(hash(&desk.json(&run("seed", "--set seed=2"))), hash(&expected));
 }
 
 #[test]
-fn ppo_gaussian() {
-    check(r#"--set algorithm.learning_rate={schedule="linear",start=0.01,end=0.001,steps=800}"#);
+fn every_algorithm() {
+    for algorithm in rollgrid::Registry::default().algorithms() {
+        check(algorithm.id, "");
+    }
 }
 
 #[test]
-fn ppo_categorical_with_shards() {
-    check("--set env.id=cartpole --set algorithm.gradient_shards=3 --set algorithm.value_clip=0.2");
+fn gradient_shards() {
+    check("ppo", "--set env.id=cartpole --set algorithm.gradient_shards=3 --set algorithm.value_clip=0.2");
+    check("td3", "--set algorithm.gradient_shards=3 --set algorithm.exploration=noisy");
+    check("rainbow", "--set algorithm.gradient_shards=2 --set env.id=cartpole");
 }
 
 #[test]
-fn ppo_beta_with_forecast_errors() {
-    check(
-        "--set env.id=home-battery --set env.max_steps= --set env.episode_hours=12 --set env.forecast_error=0.2 \
-         --set algorithm.distribution=beta --set algorithm.gradient_shards=2 --set algorithm.entropy_weight=0.01",
-    );
+fn other_kinds_of_state() {
+    check("ppo", r#"--set algorithm.learning_rate={schedule="linear",start=0.01,end=0.001,steps=800}"#);
+    let battery =
+        "--set env.id=home-battery --set env.max_steps= --set env.episode_hours=12 --set env.forecast_error=0.2";
+    check("ppo", &format!("{battery} --set algorithm.distribution=beta --set algorithm.entropy_weight=0.01"));
+    check("ddpg", "--set algorithm.exploration=ou");
+    check("cma-es", "--set algorithm.covariance=diagonal");
+    check("neat", "--set algorithm.feed_forward=false --set env.id=cartpole");
 }

@@ -31,6 +31,20 @@ iterations = 6
 episodes = 5
 "#;
 
+/// [`TINY`] for any algorithm. Replay is small enough to wrap, and learning starts before the third iteration ends.
+fn tiny(algorithm: &str) -> String {
+    let replay = "hidden = [9]\nenvs = 7\nrollout_steps = 21\nminibatch = 19\nwarmup_steps = 200\nupdates_per_step = 0.05\nreplay_capacity = 300";
+    let settings = match algorithm {
+        "ppo" => return TINY.to_owned(),
+        "cma-es" | "es" => "hidden = [9]\npopulation = 14\nepisodes = 3\nvalidation_episodes = 3".to_owned(),
+        "neat" => "population = 23\nepisodes = 3\nvalidation_episodes = 3".to_owned(),
+        "dqn" | "rainbow" => format!("{replay}\nlevels = 3\ntarget_update = 5"),
+        _ => replay.to_owned(),
+    };
+    let (start, end) = (TINY.find("id = \"ppo\"").unwrap(), TINY.find("\n[stop]").unwrap());
+    format!("{}id = \"{algorithm}\"\n{settings}\n{}", &TINY[..start], &TINY[end..])
+}
+
 pub fn example(name: &str) -> String {
     format!("{}/examples/{name}.toml", env!("CARGO_MANIFEST_DIR"))
 }
@@ -66,8 +80,12 @@ pub struct Desk(tempfile::TempDir);
 
 impl Desk {
     pub fn new() -> Self {
+        Self::with("ppo")
+    }
+
+    pub fn with(algorithm: &str) -> Self {
         let desk = Self(tempfile::tempdir().unwrap());
-        desk.write("tiny.toml", TINY);
+        desk.write("tiny.toml", tiny(algorithm));
         desk
     }
 

@@ -87,7 +87,7 @@ async fn cluster(folder: &tempfile::TempDir) -> RunsClient<Channel> {
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
     let channel = rollgrid_proto::endpoint(&incoming.local_addr().unwrap().to_string()).unwrap().connect_lazy();
     tokio::spawn(async move { coordinator.serve(incoming).await });
-    tokio::spawn(Worker::new(registry, kernels, 1).run(vec![(String::new(), channel.clone())]));
+    tokio::spawn(Worker::new(registry, kernels, 1, None).unwrap().run(vec![(String::new(), channel.clone())]));
     RunsClient::new(channel)
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rollgrid_algorithms::{Outcome, Progress, Registry};
-use rollgrid_common::spec::Recipe;
+use rollgrid_common::spec::{Device, Recipe};
 use rollgrid_common::{Blob, BlobId, Error, Packet, Result, VERSION};
 use rollgrid_nn::Kernels;
 use rollgrid_proto::coordinator_message::Message as Incoming;
@@ -26,11 +26,14 @@ const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_
 pub struct Worker {
     slots: Slots,
     count: u32,
+    device: Option<Device>,
 }
 
 impl Worker {
-    pub fn new(registry: Registry, kernels: Kernels, slots: u32) -> Self {
-        Self { slots: Slots::new(registry, kernels), count: slots }
+    /// It offers `device` to learners, and fails if that is not really there.
+    pub fn new(registry: Registry, kernels: Kernels, slots: u32, device: Option<Device>) -> Result<Self> {
+        rollgrid_nn::backend(device, kernels, &[])?;
+        Ok(Self { slots: Slots::new(registry, kernels), count: slots, device })
     }
 
     /// Works for whichever of the named `coordinators` answers. It ends only if one refuses this worker.
@@ -40,7 +43,8 @@ impl Worker {
             let (wire, outgoing) = unbounded_channel();
             let mut session =
                 Session { slots: &mut self.slots, wire, assembler: Assembler::default(), blobs: BTreeMap::new() };
-            session.send(Outgoing::Hello(proto::Hello { version: VERSION.to_owned(), slots: self.count }));
+            let device = self.device.map(|device| device.to_string());
+            session.send(Outgoing::Hello(proto::Hello { version: VERSION.to_owned(), slots: self.count, device }));
             let mut client = WorkClient::new(channel.clone()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES);
             let joined = tokio::time::timeout(LEASE, client.join(UnboundedReceiverStream::new(outgoing))).await;
             match joined.unwrap_or_else(|_| Err(tonic::Status::unavailable("it did not answer"))) {
@@ -151,6 +155,10 @@ fn write_progress(Progress { steps, iterations, train_return }: Progress) -> pro
 }
 
 fn write_segment(Segment { progress, rounds, seconds_by_width, outcome }: Segment) -> proto::SegmentDone {
-    let outcome = outcome.map(|Outcome { metrics, policy_sha256 }| proto::Outcome { metrics, policy_sha256 });
+    let outcome = outcome.map(|Outcome { metrics, policy_sha256, stop_reason }| proto::Outcome {
+        metrics,
+        policy_sha256,
+        stop_reason,
+    });
     proto::SegmentDone { progress: Some(write_progress(progress)), rounds, seconds_by_width, outcome }
 }

@@ -83,7 +83,7 @@ impl Executor {
         let (mut segment, began) = (Segment::default(), Instant::now());
         // A first segment may be asked for the first state alone. Any other trains at least one iteration.
         let (mut due, mut clock) = (task.input.is_none() && length.is_zero(), began);
-        while !due && !trial.is_trained() {
+        while !due && trial.stop_reason().is_none() {
             let (round, now) = (trial.round(&*env, &gauge.control)?, Instant::now());
             segment.rounds += 1;
             *segment.seconds_by_width.entry(round.width as u32).or_default() += (now - clock).as_secs_f64();
@@ -93,9 +93,7 @@ impl Executor {
                 due = now - began >= length || gauge.control.is_wrapping_up();
             }
         }
-        if trial.is_trained() {
-            segment.outcome = Some(Outcome::of(&trial.policy(), spec, &*env, self.kernels, &gauge.control)?);
-        }
+        segment.outcome = Outcome::of(&*trial, spec, &*env, self.kernels, &gauge.control)?;
         segment.progress = trial.progress().clone();
         Ok(Done { result: trial.checkpoint()?, segment: Some(segment) })
     }

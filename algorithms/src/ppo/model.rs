@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::settings::{DistributionName, Settings};
 
-/// The means that a gradient comes with, after the loss itself.
-pub(super) const DIAGNOSTICS: [&str; 5] = ["policy_loss", "value_loss", "entropy", "approx_kl", "clip_fraction"];
+/// What the log of a lesson holds, after the loss itself.
+pub(super) const DIAGNOSTICS: [&str; 6] =
+    ["policy_loss", "value_loss", "entropy", "approx_kl", "clip_fraction", "gradient_norm"];
 
 /// Where each field lies in a sample's row.
 #[derive(Clone)]
@@ -46,7 +47,7 @@ impl Fields {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Networks {
     pub(super) distribution: Distribution,
-    pub(super) actor: Mlp,
+    actor: Mlp,
     /// Empty unless the distribution is Gaussian.
     log_std: Range<usize>,
     critic: Mlp,
@@ -104,6 +105,12 @@ impl Networks {
         graph.program(&[self.head(&graph, graph.fields(fields.observation.clone()))], &[])
     }
 
+    /// From an observation to the finished policy's action.
+    pub(super) fn policy_program(&self, fields: &Fields) -> Program {
+        let graph = Graph::default();
+        graph.program(&[self.distribution.decide(graph.fields(fields.observation.clone()).through(&self.actor))], &[])
+    }
+
     /// From an observation to its value.
     pub(super) fn value_program(&self, fields: &Fields) -> Program {
         let graph = Graph::default();
@@ -121,9 +128,9 @@ impl Networks {
         self.actor.outputs() + self.log_std.len()
     }
 
-    /// The paper's eq. 9, negated, then [`DIAGNOSTICS`]. Its scalars are the clip range and the entropy's weight.
+    /// The paper's eq. 9, negated, then the diagnostics. Its scalars are the clip range and the entropy's weight.
     pub(super) fn loss_program(&self, fields: &Fields, settings: &Settings) -> Program {
-        let graph = Graph::default();
+        let graph = Graph::training(0..self.size());
         let field = |index: usize| graph.fields(index..index + 1);
         let (clip, entropy_weight) = (graph.scalar(0), graph.scalar(1));
         let observation = graph.fields(fields.observation.clone());
@@ -164,7 +171,7 @@ mod tests {
         let (half, most) = (0.5f32.ln(), 0.75f32.ln());
         let rows = [[1.0, 1.0, half, 1.0, 2.0, 3.0], [1.0, 0.0, half, 2.1, 1.0, 1.0], [1.0, 1.0, most, 4.0, -1.0, 4.0]];
         let mut run = |weights: &[f32]| {
-            let (samples, mut gradient) = (Samples::new(rows.as_flattened(), 6).scalars(&[0.2, 0.1]), [0.0; 6]);
+            let (samples, mut gradient) = (Samples::new(rows.as_flattened(), 6).scalars(&[0.2, 0.1]), Vec::new());
             (machine.backward(weights, samples, 1.0, &mut gradient).to_vec(), gradient)
         };
         let (totals, gradient) = run(&weights);

@@ -4,6 +4,7 @@ use rollgrid_nn::Activation;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::coach::CoachSettings;
 use crate::schedule::Schedule;
 
 /// Proximal policy optimisation (Schulman et al. 2017), with separate networks for the policy and the value.
@@ -32,9 +33,6 @@ pub(crate) struct Settings {
     /// The most samples in one step of Adam. Each pass is cut into equal parts no larger than this.
     #[schemars(range(min = 1, max = 100_000_000))]
     pub minibatch: usize,
-    /// The parts of a minibatch whose gradients can be computed on different workers.
-    #[schemars(range(min = 1, max = 1024))]
-    pub gradient_shards: usize,
     /// Adam's step size, or a schedule.
     pub learning_rate: Schedule,
     /// The discount.
@@ -62,6 +60,8 @@ pub(crate) struct Settings {
     pub normalize_rewards: bool,
     /// Whether to standardise each iteration's advantages.
     pub normalize_advantages: bool,
+    #[serde(flatten)]
+    pub coach: CoachSettings,
 }
 
 impl Default for Settings {
@@ -75,7 +75,6 @@ impl Default for Settings {
             rollout_steps: 128,
             epochs: 4,
             minibatch: 512,
-            gradient_shards: 1,
             learning_rate: Schedule::Constant(1e-3),
             gamma: 0.98,
             gae_lambda: 0.95,
@@ -87,6 +86,7 @@ impl Default for Settings {
             normalize_observations: true,
             normalize_rewards: true,
             normalize_advantages: true,
+            coach: CoachSettings::default(),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rollgrid_common::spec::Placement;
+use rollgrid_common::spec::{Device, Placement};
 use rollgrid_common::{AttemptId, RunId, TrialId, WorkerId};
 
 use super::Profile;
@@ -11,6 +11,8 @@ use super::Profile;
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
     pub placement: Placement,
+    /// What its learner's jobs need.
+    pub device: Option<Device>,
     /// The time between checkpoints.
     pub interval: Duration,
 }
@@ -47,6 +49,7 @@ pub enum Event<J, C> {
     Joined {
         worker: WorkerId,
         slots: usize,
+        device: Option<Device>,
     },
     Heard {
         worker: WorkerId,
@@ -82,7 +85,11 @@ pub enum Report<J, C> {
 
 #[derive(Clone, Debug)]
 pub enum Next<J, C> {
-    Jobs(Vec<J>),
+    /// The learner's jobs need the trial's device.
+    Jobs {
+        jobs: Vec<J>,
+        is_learning: bool,
+    },
     Checkpoint(Reached<C>),
 }
 

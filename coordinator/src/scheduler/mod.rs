@@ -14,12 +14,13 @@ mod tests;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use rollgrid_common::spec::{Device, Placement};
 use rollgrid_common::{AttemptId, RunId, TrialId, WorkerId};
 
 pub use messages::{Action, Event, Next, Plan, Reached, Report, Stage, Work};
 pub use placement::Profile;
 use placement::{Mode, Placer};
-use pool::{JobId, Placed, Pool};
+use pool::{Class, JobId, Placed, Pool};
 use queue::Queue;
 
 /// How long a halted trial has to reach a checkpoint before its stint is given up.
@@ -34,7 +35,8 @@ pub struct Scheduler<J, C> {
     lease: Duration,
     now: Duration,
     pool: Pool<Task<J>>,
-    queue: Queue,
+    /// A trial waits for the scarcer of what it needs: its device, if it has one.
+    queues: BTreeMap<Class, Queue>,
     trials: BTreeMap<TrialId, Trial<J>>,
     /// Halted trials that are still reaching a checkpoint, and until when they may.
     halting: BTreeMap<TrialId, Duration>,
@@ -76,13 +78,18 @@ struct Spread {
 
 impl<J: Clone, C> Scheduler<J, C> {
     pub fn new(lease: Duration) -> Self {
-        let (now, queue, trials, halting, actions) = Default::default();
-        Self { lease, now, pool: Pool::new(), queue, trials, halting, actions }
+        let (now, queues, trials, halting, actions) = Default::default();
+        Self { lease, now, pool: Pool::new(), queues, trials, halting, actions }
     }
 
     /// The slots of all workers.
     pub fn slots(&self) -> usize {
-        self.pool.slots()
+        self.pool.all_slots()
+    }
+
+    /// The device that a trial needs and no worker offers.
+    pub fn waiting_for(&self, trial: &TrialId) -> Option<Device> {
+        self.trials.get(trial)?.plan.device.filter(|&device| self.pool.slots(Some(device)) == 0)
     }
 
     /// `now` counts from any fixed moment.
@@ -91,7 +98,7 @@ impl<J: Clone, C> Scheduler<J, C> {
         match event {
             Event::Enqueued { trial, plan, steps } => self.enqueue(trial, plan, steps),
             Event::Halted { run } => self.halt(&run),
-            Event::Joined { worker, slots } => self.pool.join(worker, slots, now),
+            Event::Joined { worker, slots, device } => self.pool.join(worker, slots, device, now),
             Event::Heard { worker } => self.pool.heard(worker, now),
             Event::Left { worker } => self.lose(worker),
             Event::Reported { worker, attempt, report } => self.reported(worker, attempt, report),
@@ -99,8 +106,7 @@ impl<J: Clone, C> Scheduler<J, C> {
             Event::Saved { trial, result } => self.saved(trial, result),
             Event::Tick => self.tick(),
         }
-        while self.queue.active() < self.pool.slots() {
-            let Some(trial) = self.queue.begin() else { break };
+        while let Some(trial) = self.next_in_turn() {
             self.begin_stint(trial);
         }
         while let Some((job, placed)) = self.pool.start_next(now) {
@@ -109,10 +115,15 @@ impl<J: Clone, C> Scheduler<J, C> {
         std::mem::take(&mut self.actions)
     }
 
+    fn next_in_turn(&mut self) -> Option<TrialId> {
+        let with_room = self.queues.iter_mut().filter(|(class, queue)| queue.active() < self.pool.slots(**class));
+        with_room.filter_map(|(_, queue)| queue.begin()).next()
+    }
+
     fn enqueue(&mut self, id: TrialId, plan: Plan, steps: Option<u64>) {
         let checkpoint = steps.map(|steps| (steps, Stage::Training));
         self.trials.entry(id).or_insert_with_key(|id| {
-            self.queue.push(id, false);
+            self.queues.entry(plan.device).or_default().push(id, false);
             Trial { plan, checkpoint, phase: Phase::Waiting, placer: Placer::default(), lateness: [None; 2] }
         });
     }
@@ -123,24 +134,27 @@ impl<J: Clone, C> Scheduler<J, C> {
 
     /// The slots that each trial could have to itself.
     fn width(&self) -> usize {
-        (self.pool.slots() / self.trials.len().max(1)).max(1)
+        (self.pool.slots(None) / self.trials.len().max(1)).max(1)
     }
 
     fn begin_stint(&mut self, id: TrialId) {
         let width = self.width();
         let Some(trial) = self.trials.get_mut(&id) else { return };
-        let length = match (trial.placer.choose(trial.plan.placement, width, trial.plan.interval), trial.checkpoint) {
+        // Packed, a trial would keep its device waiting through every rollout.
+        let Plan { placement, device, interval } = trial.plan;
+        let placement = if placement == Placement::Auto && device.is_some() { Placement::Spread } else { placement };
+        let (length, class) = match (trial.placer.choose(placement, width, interval), trial.checkpoint) {
             ((Mode::Spread, length), Some((_, Stage::Training))) => {
                 trial.phase = Phase::Advancing(Spread { began: self.now, length, width, longest_job: Duration::ZERO });
                 return self.actions.push(Action::Advance { trial: id, outputs: None, width, wrap_up: false });
             }
             // The first state and the evaluation need the environment, which only workers have.
-            ((Mode::Spread, _), _) => Duration::ZERO,
-            ((Mode::Packed, length), _) => length,
+            ((Mode::Spread, _), _) => (Duration::ZERO, None),
+            ((Mode::Packed, length), _) => (length, device),
         };
         let patience = trial.patience(Mode::Packed, length);
         trial.phase =
-            Phase::Packed(self.pool.submit(Task { trial: id, index: 0, work: Work::Segment(length) }, patience));
+            Phase::Packed(self.pool.submit(Task { trial: id, index: 0, work: Work::Segment(length) }, class, patience));
     }
 
     fn assign(&mut self, job: JobId, (worker, attempt): Placed) {
@@ -191,10 +205,12 @@ impl<J: Clone, C> Scheduler<J, C> {
         let Some(trial) = self.trials.get_mut(&id) else { return };
         let Phase::Advancing(stint) = trial.phase else { return };
         match next {
-            Ok(Next::Jobs(jobs)) => {
+            Ok(Next::Jobs { jobs, is_learning }) => {
+                let class = trial.plan.device.filter(|_| is_learning);
                 let (patience, missing) = (trial.patience(Mode::Spread, Duration::ZERO), jobs.len());
-                let submit =
-                    |(index, job)| self.pool.submit(Task { trial: id.clone(), index, work: Work::Job(job) }, patience);
+                let submit = |(index, job)| {
+                    self.pool.submit(Task { trial: id.clone(), index, work: Work::Job(job) }, class, patience)
+                };
                 let jobs = jobs.into_iter().enumerate().map(submit).collect();
                 trial.phase = Phase::Gathering { stint, jobs, outputs: vec![None; missing], missing };
             }
@@ -211,7 +227,7 @@ impl<J: Clone, C> Scheduler<J, C> {
     fn save(&mut self, id: TrialId, reached: Reached<C>, seconds: f64) {
         let Some(trial) = self.trials.get_mut(&id) else { return };
         (trial.checkpoint, trial.phase) = (Some((reached.steps, reached.stage)), Phase::Saving);
-        self.queue.end(&id.run);
+        self.queues.entry(trial.plan.device).or_default().end(&id.run);
         self.actions.push(Action::Save { trial: id, checkpoint: reached.checkpoint, seconds });
     }
 
@@ -222,7 +238,7 @@ impl<J: Clone, C> Scheduler<J, C> {
             return self.retire(id, result.err());
         }
         trial.phase = Phase::Waiting;
-        self.queue.push(&id, true);
+        self.queues.entry(trial.plan.device).or_default().push(&id, true);
     }
 
     fn retire(&mut self, id: TrialId, failure: Option<String>) {
@@ -236,17 +252,17 @@ impl<J: Clone, C> Scheduler<J, C> {
         if let Some(jobs) = jobs {
             let attempts = jobs.into_iter().flat_map(|job| self.pool.cancel(job)).collect();
             self.abort(attempts);
-            self.queue.end(&id.run);
+            self.queues.entry(trial.plan.device).or_default().end(&id.run);
         }
         if self.trials_of(&id.run).next().is_none() {
-            self.queue.forget(&id.run);
+            self.queues.values_mut().for_each(|queue| queue.forget(&id.run));
         }
         self.halting.remove(&id);
         self.actions.push(Action::Retire { trial: id, failure });
     }
 
     fn halt(&mut self, run: &RunId) {
-        self.queue.clear(run);
+        self.queues.values_mut().for_each(|queue| queue.clear(run));
         for id in self.trials_of(run).map(|(id, _)| id.clone()).collect::<Vec<_>>() {
             self.halting.entry(id.clone()).or_insert(self.now + HALT_GRACE);
             match self.trials[&id].phase {

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
+use rollgrid_common::spec::Device;
 use rollgrid_common::{AttemptId, WorkerId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -12,7 +13,11 @@ pub(super) struct JobId(u64);
 /// An attempt, and where it runs.
 pub(super) type Placed = (WorkerId, AttemptId);
 
+/// What a worker offers or a job needs. Plain jobs run on workers with a device only while there are no others.
+pub(super) type Class = Option<Device>;
+
 struct Worker {
+    class: Class,
     slots: usize,
     attempts: BTreeSet<AttemptId>,
     heard: Duration,
@@ -20,6 +25,7 @@ struct Worker {
 
 struct Job<T> {
     task: T,
+    class: Class,
     running: Vec<Placed>,
     losses: u32,
     /// After this long, an idle worker starts a second attempt.
@@ -42,24 +48,39 @@ pub(super) struct Finished<T> {
 
 pub(super) struct Pool<T> {
     workers: BTreeMap<WorkerId, Worker>,
-    /// Workers with free slots, the most first.
-    free: BTreeSet<(Reverse<usize>, WorkerId)>,
-    slots: usize,
+    /// Workers with free slots, by class, the most first.
+    free: BTreeSet<(Class, Reverse<usize>, WorkerId)>,
+    slots: BTreeMap<Class, usize>,
     jobs: BTreeMap<JobId, Job<T>>,
-    /// Jobs without an attempt. It may still name cancelled ones.
-    queue: VecDeque<JobId>,
+    /// Jobs without an attempt. They may still name cancelled ones.
+    queues: BTreeMap<Class, VecDeque<JobId>>,
     attempts: BTreeMap<AttemptId, Attempt>,
     serial: u64,
 }
 
 impl<T> Pool<T> {
     pub fn new() -> Self {
-        let (workers, free, jobs, queue, attempts) = Default::default();
-        Self { workers, free, slots: 0, jobs, queue, attempts, serial: 0 }
+        let (workers, free, slots, jobs, queues, attempts) = Default::default();
+        Self { workers, free, slots, jobs, queues, attempts, serial: 0 }
     }
 
-    pub fn slots(&self) -> usize {
-        self.slots
+    pub fn all_slots(&self) -> usize {
+        self.slots.values().sum()
+    }
+
+    /// The slots that can take jobs of this class.
+    pub fn slots(&self, class: Class) -> usize {
+        match (class, self.slots.get(&class)) {
+            (None, None | Some(0)) => self.all_slots(),
+            (_, slots) => slots.copied().unwrap_or(0),
+        }
+    }
+
+    /// The workers that could start a job of this class now, the emptiest first.
+    fn idle(&self, class: Class) -> impl Iterator<Item = WorkerId> {
+        let takes_any = class.is_none() && self.slots.get(&None).is_none_or(|&slots| slots == 0);
+        let from = self.free.range((class, Reverse(usize::MAX), WorkerId(0))..);
+        from.take_while(move |(offered, ..)| takes_any || *offered == class).map(|&(.., worker)| worker)
     }
 
     pub fn task(&self, job: JobId) -> &T {
@@ -74,10 +95,10 @@ impl<T> Pool<T> {
         self.jobs[&job].losses
     }
 
-    pub fn join(&mut self, id: WorkerId, slots: usize, now: Duration) {
-        self.workers.insert(id, Worker { slots, attempts: BTreeSet::new(), heard: now });
-        self.free.extend((slots > 0).then_some((Reverse(slots), id)));
-        self.slots += slots;
+    pub fn join(&mut self, id: WorkerId, slots: usize, class: Class, now: Duration) {
+        self.workers.insert(id, Worker { class, slots, attempts: BTreeSet::new(), heard: now });
+        self.change(id, |_| ());
+        *self.slots.entry(class).or_default() += slots;
     }
 
     pub fn heard(&mut self, id: WorkerId, now: Duration) {
@@ -93,25 +114,25 @@ impl<T> Pool<T> {
     /// Gives the jobs that are left without an attempt, and go first in the queue.
     pub fn leave(&mut self, id: WorkerId) -> Vec<JobId> {
         let Some(worker) = self.workers.remove(&id) else { return Vec::new() };
-        self.free.remove(&(Reverse(worker.slots - worker.attempts.len()), id));
-        self.slots -= worker.slots;
+        self.free.remove(&(worker.class, Reverse(worker.slots - worker.attempts.len()), id));
+        *self.slots.entry(worker.class).or_default() -= worker.slots;
         let mut orphans = Vec::new();
         for attempt in worker.attempts.iter().filter_map(|attempt| self.attempts.remove(attempt)) {
             let Some(job) = self.jobs.get_mut(&attempt.job) else { continue };
             job.running.retain(|&(worker, _)| worker != id);
             if job.running.is_empty() {
                 job.losses += 1;
-                self.queue.push_front(attempt.job);
+                self.queues.entry(job.class).or_default().push_front(attempt.job);
                 orphans.push(attempt.job);
             }
         }
         orphans
     }
 
-    pub fn submit(&mut self, task: T, patience: Option<Duration>) -> JobId {
+    pub fn submit(&mut self, task: T, class: Class, patience: Option<Duration>) -> JobId {
         self.serial += 1;
-        self.jobs.insert(JobId(self.serial), Job { task, running: Vec::new(), losses: 0, patience });
-        self.queue.push_back(JobId(self.serial));
+        self.jobs.insert(JobId(self.serial), Job { task, class, running: Vec::new(), losses: 0, patience });
+        self.queues.entry(class).or_default().push_back(JobId(self.serial));
         JobId(self.serial)
     }
 
@@ -129,11 +150,15 @@ impl<T> Pool<T> {
         Some(Finished { task, took: now.saturating_sub(attempt.started), others: running })
     }
 
-    /// Starts the first job of the queue, if a slot is free.
+    /// Starts the first job of a queue for which a slot is free. Jobs that need a device go first.
     pub fn start_next(&mut self, now: Duration) -> Option<(JobId, Placed)> {
-        let &(_, worker) = self.free.first()?;
-        let job = std::iter::from_fn(|| self.queue.pop_front()).find(|job| self.jobs.contains_key(job))?;
-        Some((job, self.start(job, worker, now)))
+        loop {
+            let waiting = self.queues.iter().rev().filter(|(_, queue)| !queue.is_empty());
+            let (class, worker) = waiting.filter_map(|(&class, _)| Some((class, self.idle(class).next()?))).next()?;
+            if let Some(job) = self.queues.get_mut(&class)?.pop_front().filter(|job| self.jobs.contains_key(job)) {
+                return Some((job, self.start(job, worker, now)));
+            }
+        }
     }
 
     /// Starts a second attempt, on another worker, at each overdue job for which a slot is idle.
@@ -142,9 +167,9 @@ impl<T> Pool<T> {
             [(worker, attempt)] if now > self.attempts[&attempt].started + job.patience? => Some((id, worker)),
             _ => None,
         });
-        let overdue: Vec<_> = overdue.take(self.slots - self.attempts.len()).collect();
+        let overdue: Vec<_> = overdue.collect();
         let restart = |(job, slow)| {
-            let &(_, worker) = self.free.iter().find(|&&(_, worker)| worker != slow)?;
+            let worker = self.idle(self.jobs[&job].class).find(|&worker| worker != slow)?;
             Some((job, self.start(job, worker, now)))
         };
         overdue.into_iter().filter_map(restart).collect()
@@ -162,10 +187,10 @@ impl<T> Pool<T> {
     /// Changes a worker's attempts, and keeps `free` true.
     fn change<R>(&mut self, id: WorkerId, change: impl FnOnce(&mut BTreeSet<AttemptId>) -> R) -> Option<R> {
         let worker = self.workers.get_mut(&id)?;
-        self.free.remove(&(Reverse(worker.slots - worker.attempts.len()), id));
+        self.free.remove(&(worker.class, Reverse(worker.slots - worker.attempts.len()), id));
         let result = change(&mut worker.attempts);
         let free = worker.slots - worker.attempts.len();
-        self.free.extend((free > 0).then_some((Reverse(free), id)));
+        self.free.extend((free > 0).then_some((worker.class, Reverse(free), id)));
         Some(result)
     }
 }

@@ -1,7 +1,5 @@
 //! The scheduler on a virtual clock. A job is a number, and so is a checkpoint.
 
-use rollgrid_common::spec::Placement;
-
 use super::*;
 
 type Act = Action<u32, u32>;
@@ -33,11 +31,15 @@ impl Bench {
     }
 
     fn join(&mut self, worker: u64, slots: usize) -> Vec<Act> {
-        self.send(Event::Joined { worker: WorkerId(worker), slots })
+        self.send(Event::Joined { worker: WorkerId(worker), slots, device: None })
     }
 
     fn enqueue(&mut self, trial: TrialId, placement: Placement) -> Vec<Act> {
-        self.send(Event::Enqueued { trial, plan: Plan { placement, interval: Duration::from_secs(4) }, steps: Some(0) })
+        self.send(Event::Enqueued {
+            trial,
+            plan: Plan { placement, device: None, interval: Duration::from_secs(4) },
+            steps: Some(0),
+        })
     }
 
     /// Lets time pass, in which only the workers in `alive` are heard.
@@ -68,7 +70,10 @@ fn outputs_are_told_in_job_order_whatever_happens_to_the_workers() {
         bench.enqueue(trial("a", 0), Placement::Spread)[..],
         [Action::Advance { outputs: None, width: 3, .. }]
     ));
-    let jobs = assigned(&bench.send(Event::Advanced { trial: trial("a", 0), next: Ok(Next::Jobs(vec![0, 1, 2])) }));
+    let jobs = assigned(&bench.send(Event::Advanced {
+        trial: trial("a", 0),
+        next: Ok(Next::Jobs { jobs: vec![0, 1, 2], is_learning: false }),
+    }));
     assert!(bench.report(jobs[2].0, Ok(Report::Output(12))).is_empty());
     assert!(bench.report(jobs[2].0, Ok(Report::Output(99))).is_empty());
     let again = assigned(&bench.send(Event::Left { worker: jobs[0].0.0 }));
@@ -126,7 +131,14 @@ fn a_spread_trial_keeps_a_slot_between_its_rounds() {
     bench.enqueue(trial("a", 0), Placement::Spread);
     (0..9).for_each(|index| drop(bench.enqueue(trial("b", index), Placement::Packed)));
     assert_eq!(assigned(&bench.join(1, 3)).len(), 2);
-    assert_eq!(assigned(&bench.send(Event::Advanced { trial: trial("a", 0), next: Ok(Next::Jobs(vec![0])) })).len(), 1);
+    assert_eq!(
+        assigned(&bench.send(Event::Advanced {
+            trial: trial("a", 0),
+            next: Ok(Next::Jobs { jobs: vec![0], is_learning: false })
+        }))
+        .len(),
+        1
+    );
 }
 
 #[test]
@@ -154,4 +166,26 @@ fn a_job_that_keeps_killing_workers_fails_its_trial() {
         assert_eq!(matches!(actions[..], [Action::Retire { failure: Some(_), .. }]), worker == u64::from(MAX_LOSSES));
     }
     assert!(bench.join(99, 1).is_empty());
+}
+
+#[test]
+fn a_learner_waits_for_its_device_and_rollouts_stay_off_it() {
+    let mut bench = Bench::new();
+    bench.join(1, 1);
+    bench.send(Event::Joined { worker: WorkerId(2), slots: 1, device: Some(Device::Cpu) });
+    let plan = Plan { placement: Placement::Auto, device: Some(Device::Cuda), interval: Duration::ZERO };
+    assert!(bench.send(Event::Enqueued { trial: trial("a", 0), plan, steps: Some(0) }).is_empty());
+    assert_eq!(bench.scheduler.waiting_for(&trial("a", 0)), Some(Device::Cuda));
+    bench.send(Event::Joined { worker: WorkerId(3), slots: 4, device: Some(Device::Cuda) });
+    assert_eq!(bench.scheduler.waiting_for(&trial("a", 0)), None);
+    for (is_learning, worker) in [(false, 1), (true, 3)] {
+        let mut actions = bench
+            .send(Event::Advanced { trial: trial("a", 0), next: Ok(Next::Jobs { jobs: vec![0, 1], is_learning }) });
+        let mut workers = Vec::new();
+        while let Some(&(placed, _)) = assigned(&actions).get(workers.len()) {
+            workers.push(placed.0);
+            actions.extend(bench.report(placed, Ok(Report::Output(0))));
+        }
+        assert_eq!(workers, [WorkerId(worker); 2]);
+    }
 }

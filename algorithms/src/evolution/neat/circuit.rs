@@ -1,0 +1,228 @@
+//! A genome compiled to a flat program, which runs on several episodes at once.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rollgrid_nn::math;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::genome::{Genome, Ports};
+
+/// The episodes that one pass over the program serves.
+const LANES: usize = 8;
+/// The slope of the NEAT paper's sigmoid.
+const STEEPNESS: f32 = 4.9;
+/// Keeps loops of unbounded nodes finite.
+const LIMIT: f32 = 1e6;
+
+type Line = [f32; LANES];
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Transfer {
+    Sigmoid,
+    Tanh,
+    Relu,
+    Identity,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Aggregation {
+    Sum,
+    Mean,
+    Max,
+    Min,
+}
+
+/// `transfer(bias + response × aggregation(weighted inputs))`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Unit {
+    /// The place that each reads, and its weight. Places are the observation's numbers, then the units.
+    inputs: Vec<(u32, f32)>,
+    bias: f32,
+    response: f32,
+    aggregation: Aggregation,
+    transfer: Transfer,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Circuit {
+    inputs: usize,
+    /// Only those that an output depends on. Unless it is recurrent, each comes after all that it reads.
+    units: Vec<Unit>,
+    outputs: Vec<u32>,
+    is_recurrent: bool,
+    readout: Readout,
+}
+
+/// How outputs become an action.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) enum Readout {
+    Highest,
+    /// From 0 to 1.
+    Unipolar,
+    /// From −1 to 1.
+    Bipolar,
+}
+
+/// The value of every place in every episode, which a recurrent circuit carries from step to step.
+#[derive(Default)]
+pub(crate) struct CircuitState {
+    values: Vec<Line>,
+    before: Vec<Line>,
+}
+
+impl Circuit {
+    pub(super) fn compile(genome: &Genome, ports: Ports, is_recurrent: bool, readout: Readout) -> Self {
+        let mut sources = BTreeMap::<u64, Vec<(u64, f32)>>::new();
+        for link in genome.links.iter().filter(|link| link.enabled) {
+            sources.entry(link.to).or_default().push((link.from, link.weight));
+        }
+        let sources_of = |node: u64| sources.get(&node).map_or(&[][..], Vec::as_slice);
+        // Depth first from the outputs; a node is listed once all of its sources have been.
+        let (mut order, mut seen) = (Vec::new(), BTreeSet::from_iter(ports.inputs()));
+        let mut stack: Vec<(u64, bool)> = ports.outputs().map(|output| (output, false)).collect();
+        while let Some((node, is_ready)) = stack.pop() {
+            if is_ready {
+                order.push(node);
+            } else if seen.insert(node) {
+                stack.push((node, true));
+                stack.extend(sources_of(node).iter().map(|&(source, _)| (source, false)));
+            }
+        }
+        let places: BTreeMap<u64, u32> = ports.inputs().chain(order.iter().copied()).zip(0..).collect();
+        let units = order.iter().filter_map(|&id| genome.node(id)).map(|node| Unit {
+            inputs: sources_of(node.id).iter().map(|(source, weight)| (places[source], *weight)).collect(),
+            bias: node.bias,
+            response: node.response,
+            aggregation: node.aggregation,
+            transfer: node.transfer,
+        });
+        let outputs = ports.outputs().map(|output| places[&output]).collect();
+        Self { inputs: ports.inputs().count(), units: units.collect(), outputs, is_recurrent, readout }
+    }
+
+    #[inline(always)]
+    pub fn act(&self, state: &mut CircuitState, observations: &[f32], actions: &mut [f32]) {
+        let (places, episodes) = (self.inputs + self.units.len(), observations.len() / self.inputs);
+        let width = actions.len() / episodes;
+        state.values.resize(episodes.div_ceil(LANES) * places, [0.0; LANES]);
+        let groups = observations.chunks(LANES * self.inputs).zip(actions.chunks_mut(LANES * width));
+        for (values, (observations, actions)) in state.values.chunks_exact_mut(places).zip(groups) {
+            for (lane, observation) in observations.chunks_exact(self.inputs).enumerate() {
+                values.iter_mut().zip(observation).for_each(|(line, &value)| line[lane] = value);
+            }
+            if self.is_recurrent {
+                values.clone_into(&mut state.before);
+            }
+            for (index, unit) in self.units.iter().enumerate() {
+                values[self.inputs + index] = unit.evaluate(if self.is_recurrent { &state.before } else { values });
+            }
+            for (lane, action) in actions.chunks_exact_mut(width).enumerate() {
+                let output = |index: usize| values[self.outputs[index] as usize][lane];
+                for (index, action) in action.iter_mut().enumerate() {
+                    *action = match self.readout {
+                        Readout::Highest => (1..self.outputs.len())
+                            .fold(0, |best, k| if output(k) > output(best) { k } else { best })
+                            as f32,
+                        Readout::Unipolar => 2.0 * output(index) - 1.0,
+                        Readout::Bipolar => output(index),
+                    };
+                }
+            }
+        }
+    }
+}
+
+/// Sets each lane of `$line`, called `$x` within `$value`.
+macro_rules! lanes {
+    ($line:ident, |$lane:ident, $x:ident| $value:expr) => {
+        for ($lane, place) in $line.iter_mut().enumerate() {
+            let $x = *place;
+            *place = $value;
+        }
+    };
+}
+
+impl Unit {
+    #[inline(always)]
+    fn evaluate(&self, values: &[Line]) -> Line {
+        let mut line = [0.0f32; LANES];
+        for (index, &(place, weight)) in self.inputs.iter().enumerate() {
+            let input = values[place as usize];
+            match self.aggregation {
+                Aggregation::Max if index > 0 => {
+                    lanes!(line, |k, x| if weight * input[k] > x { weight * input[k] } else { x })
+                }
+                Aggregation::Min if index > 0 => {
+                    lanes!(line, |k, x| if weight * input[k] < x { weight * input[k] } else { x })
+                }
+                _ => lanes!(line, |k, x| weight.mul_add(input[k], x)),
+            }
+        }
+        let gain =
+            self.response / if self.aggregation == Aggregation::Mean { self.inputs.len().max(1) as f32 } else { 1.0 };
+        lanes!(line, |_k, x| gain.mul_add(x, self.bias).clamp(-LIMIT, LIMIT));
+        match self.transfer {
+            Transfer::Sigmoid => lanes!(line, |_k, x| math::sigmoid(STEEPNESS * x)),
+            Transfer::Tanh => lanes!(line, |_k, x| math::tanh(x)),
+            Transfer::Relu => lanes!(line, |_k, x| math::relu(x)),
+            Transfer::Identity => {}
+        }
+        line
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::genome::{Link, Node};
+    use super::*;
+
+    /// Inputs 0 and 1, the output 2, and the hidden nodes 3 and 4, of which the output does not need the last.
+    fn genome(links: &[(u64, u64, f32)]) -> Genome {
+        let node = |id, bias, aggregation, transfer| Node { id, bias, response: 2.0, aggregation, transfer };
+        let (sum, identity) = (Aggregation::Sum, Transfer::Identity);
+        let nodes = vec![
+            node(2, 1.0, sum, identity),
+            node(3, -1.0, Aggregation::Max, Transfer::Relu),
+            node(4, 0.0, sum, identity),
+        ];
+        let links = (0..).zip(links).map(|(innovation, &(from, to, weight))| Link {
+            innovation,
+            from,
+            to,
+            weight,
+            enabled: weight != 9.0,
+        });
+        Genome { nodes, links: links.collect() }
+    }
+
+    #[test]
+    fn a_circuit_computes_its_genome_for_every_episode() {
+        let genome = genome(&[(3, 2, 0.5), (0, 2, -1.0), (1, 2, 9.0), (0, 3, 1.0), (1, 3, 3.0), (3, 4, 1.0)]);
+        let circuit = Circuit::compile(&genome, Ports { inputs: 2, outputs: 1 }, false, Readout::Bipolar);
+        let (observations, mut actions) = ((0..11).flat_map(|x| [x as f32 - 2.0, 1.0]).collect::<Vec<_>>(), [0.0; 11]);
+        circuit.act(&mut CircuitState::default(), &observations, &mut actions);
+        assert_eq!(circuit.units.len(), 2);
+        assert_eq!(
+            actions.to_vec(),
+            observations.chunks(2).map(|x| 2.0 * x[0].max(3.0) - 2.0 * x[0]).collect::<Vec<_>>()
+        );
+    }
+
+    #[test]
+    fn a_loop_remembers() {
+        let circuit = Circuit::compile(
+            &genome(&[(2, 2, 1.0), (0, 2, 1.0)]),
+            Ports { inputs: 2, outputs: 1 },
+            true,
+            Readout::Bipolar,
+        );
+        let (mut state, mut action) = (CircuitState::default(), [0.0]);
+        for expected in [3.0, 9.0, 21.0] {
+            circuit.act(&mut state, &[1.0, 0.0], &mut action);
+            assert_eq!(action, [expected]);
+        }
+    }
+}
