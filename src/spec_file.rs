@@ -156,7 +156,10 @@ impl Source {
         let root = DeTable::parse(&self.text).ok()?;
         let (mut table, mut offset) = (Some(root.get_ref()), None);
         for name in key.split('.') {
-            let Some((found, value)) = table.and_then(|table| table.iter().find(|(found, _)| found.get_ref() == name)) else { break };
+            let Some((found, value)) = table.and_then(|table| table.iter().find(|(found, _)| found.get_ref() == name))
+            else {
+                break;
+            };
             offset = Some(found.span().start);
             table = if let DeValue::Table(inner) = value.get_ref() { Some(inner) } else { None };
         }

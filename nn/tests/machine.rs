@@ -65,8 +65,12 @@ fn gradients_match_finite_differences() {
         let largest = gradient.iter().fold(0.0f32, |most, slope| most.max(slope.abs())) as f64;
         for (index, &slope) in gradient.iter().enumerate() {
             // A long step may cross a corner of the loss, and a short one drowns in rounding.
-            let measured = [1e-3, 2e-4].map(|step| 0.5 * (loss(index, step) - loss(index, -step)) / f64::from(2.0 * step));
-            assert!(measured.iter().any(|measured| (measured - slope as f64).abs() < 1e-3 * largest), "weight {index}: {slope} against {measured:?}");
+            let measured =
+                [1e-3, 2e-4].map(|step| 0.5 * (loss(index, step) - loss(index, -step)) / f64::from(2.0 * step));
+            assert!(
+                measured.iter().any(|measured| (measured - slope as f64).abs() < 1e-3 * largest),
+                "weight {index}: {slope} against {measured:?}"
+            );
         }
     }
 }

@@ -89,13 +89,9 @@ fn every_off_policy_setting_takes_effect() {
 
 #[test]
 fn every_evolution_setting_takes_effect() {
-    let network = format!("{EVOLUTION} hidden=[8] activation=relu sigma=0.2 weight_decay=500");
+    let network = format!("{EVOLUTION} hidden=[8] activation=tanh sigma=0.2 weight_decay=500");
     check_algorithm("es", "", &format!("{network} learning_rate=0.01 annealing=0.9"));
-    check_algorithm(
-        "cma-es",
-        "",
-        &format!("{network} covariance=diagonal active=false"),
-    );
+    check_algorithm("cma-es", "", &format!("{network} covariance=diagonal active=false"));
     let attribute = |name| {
         [
             "init_mean=2",

@@ -23,7 +23,7 @@ pub(crate) struct NetworkSettings {
 
 impl Default for NetworkSettings {
     fn default() -> Self {
-        Self { hidden: vec![16], activation: Activation::Tanh, common: Common::default() }
+        Self { hidden: vec![16], activation: Activation::Relu, common: Common::default() }
     }
 }
 

@@ -49,7 +49,7 @@ impl Default for Settings {
         Self {
             network: NetworkSettings::default(),
             population: None,
-            sigma: 0.3,
+            sigma: 0.5,
             covariance: None,
             active: true,
             restarts: 4,
