@@ -61,11 +61,27 @@ impl Scaler {
     /// Normalises the observation at the start of each of `rows`, which have `width` numbers.
     #[inline(always)]
     pub fn apply(&self, rows: &mut [f32], width: usize) {
+        if self.means.len() < 8 {
+            // Too few features to fill a vector, so the long loop goes inside.
+            for (feature, (mean, factor)) in self.means.iter().zip(&self.factors).enumerate() {
+                for row in rows.chunks_exact_mut(width) {
+                    row[feature] = self.scale(row[feature], *mean, *factor);
+                }
+            }
+            return;
+        }
         for row in rows.chunks_exact_mut(width) {
             for ((value, mean), factor) in row.iter_mut().zip(&self.means).zip(&self.factors) {
-                *value = ((*value - mean) * factor).max(-self.limit).min(self.limit);
+                *value = self.scale(*value, *mean, *factor);
             }
         }
+    }
+
+    #[inline(always)]
+    fn scale(&self, value: f32, mean: f32, factor: f32) -> f32 {
+        let scaled = (value - mean) * factor;
+        let scaled = if scaled < self.limit { scaled } else { self.limit };
+        if scaled > -self.limit { scaled } else { -self.limit }
     }
 }
 

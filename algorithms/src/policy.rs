@@ -80,9 +80,7 @@ impl<'a> Actor<'a> {
                     }
                     Engine::Circuit(circuit, state) => circuit.act(state, observations, actions),
                 }
-                for action in actions.chunks_exact_mut(self.spaces.action.width()) {
-                    self.spaces.action.scale(action);
-                }
+                self.spaces.action.scale(actions);
             },
         );
     }

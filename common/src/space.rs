@@ -23,12 +23,12 @@ impl ActionSpace {
         }
     }
 
-    /// Maps a continuous action from [-1, 1] onto the bounds, clipping it. A discrete action stays as it is.
+    /// Maps a continuous action from [-1, 1] onto the bounds, clipping it; or many, one after another. A discrete action stays as it is.
     #[doc(hidden)]
     #[inline]
     pub fn scale(&self, action: &mut [f32]) {
         if let Self::Continuous(bounds) = self {
-            for (value, &(low, high)) in action.iter_mut().zip(bounds) {
+            for (value, &(low, high)) in action.iter_mut().zip(bounds.iter().cycle()) {
                 *value = (0.5 * (high + low) + 0.5 * (high - low) * *value).clamp(low, high);
             }
         }

@@ -107,7 +107,7 @@ impl<S: Serialize> Slot<S> {
         postcard::to_stdvec(self).map(Saved).map_err(|e| Error::failure(format!("cannot save an environment: {e}")))
     }
 
-    #[inline]
+    #[inline(always)]
     fn step<E: Environment<State = S>>(&mut self, env: &E, action: &[f32]) -> Result<Step> {
         if !action.iter().all(|value| value.is_finite()) {
             return Err(Error::failure(format!("the policy chose the action {action:?} in `{}`", E::ID))

@@ -42,10 +42,31 @@ pub struct State {
     steps: u32,
 }
 
+/// Within ±π, to 10⁻¹⁰ and without branches: the Taylor series of the half angle, then doubled. `libm`'s general
+/// routine would take longer than all the rest of a step.
+#[inline]
+fn sin_cos(angle: f64) -> (f64, f64) {
+    const TERMS: [[f64; 2]; 9] = {
+        let (mut terms, mut k) = ([[1.0; 2]; 9], 1);
+        while k < 9 {
+            let n = 2.0 * k as f64;
+            terms[k] = [-terms[k - 1][0] / (n * (n + 1.0)), -terms[k - 1][1] / ((n - 1.0) * n)];
+            k += 1;
+        }
+        terms
+    };
+    let (half, square) = (0.5 * angle, 0.25 * angle * angle);
+    let [sin, cos] =
+        TERMS[..8].iter().rfold(TERMS[8], |sums, terms| [sums[0] * square + terms[0], sums[1] * square + terms[1]]);
+    let sin = sin * half;
+    (2.0 * sin * cos, (cos - sin) * (cos + sin))
+}
+
 impl State {
+    #[inline]
     fn new(angle: f64, spin: f64, steps: u32) -> Self {
         let angle = if angle.abs() > PI { angle - TAU * libm::round(angle / TAU) } else { angle };
-        Self { angle, direction: libm::sincos(angle), spin, steps }
+        Self { angle, direction: sin_cos(angle), spin, steps }
     }
 }
 
@@ -66,10 +87,12 @@ impl Environment for Pendulum {
         State::new(episode.random.uniform(-PI, PI), episode.random.uniform(-1.0, 1.0), 0)
     }
 
+    #[inline]
     fn observe(&self, state: &State, observation: &mut [f32]) {
         observation.copy_from_slice(&[state.direction.1 as f32, state.direction.0 as f32, state.spin as f32]);
     }
 
+    #[inline]
     fn step(&self, state: &mut State, action: &[f32]) -> Step {
         let torque = f64::from(action[0]);
         let cost = state.angle * state.angle + 0.1 * state.spin * state.spin + 0.001 * torque * torque;

@@ -246,7 +246,7 @@ impl<S: Search> Evolution<S> {
                 ActionSpace::Discrete(count) => stream.index(count) as f32,
                 _ => stream.uniform(-1.0, 1.0) as f32,
             });
-            actions.chunks_exact_mut(spaces.action.width()).for_each(|action| spaces.action.scale(action));
+            spaces.action.scale(&mut actions);
             running.step(&actions, |_, _, _| Ok(()))?;
         }
         Ok(())
