@@ -2,9 +2,10 @@
 //!
 //! A batch is cut into tiles, which bounds memory and keeps it in cache. A tile is padded to whole vectors with copies
 //! of its last sample, whose gradient is zero. Buffers grow to the largest tile seen; after that nothing is allocated.
+//! A value or gradient that is no longer needed gives its buffer to the next, which keeps wide networks in cache.
 
 use crate::kernels::{Kernels, Weights};
-use crate::matrix::{LANES, Matrix};
+use crate::matrix::{LANES, Matrix, Spare};
 use crate::ops::each;
 use crate::program::{Node, Op, Program};
 
@@ -54,7 +55,9 @@ pub struct Machine {
     /// Whether each node's gradient has been written during this tile.
     reached: Vec<bool>,
     /// For each node, a second gradient from a dense layer on its way to being added to the first.
-    spares: Vec<Matrix>,
+    extras: Vec<Matrix>,
+    expiries: Vec<Vec<usize>>,
+    spare: Spare,
     outputs: Vec<f32>,
     totals: Vec<f32>,
 }
@@ -66,7 +69,9 @@ impl Machine {
             kernels,
             values: matrices(),
             gradients: matrices(),
-            spares: matrices(),
+            extras: matrices(),
+            expiries: program.expiries(),
+            spare: Spare::default(),
             reached: vec![false; program.nodes.len()],
             outputs: Vec::new(),
             totals: vec![0.0; program.totals.len()],
@@ -104,6 +109,9 @@ impl Machine {
                     let count = TILE.min(samples.len() - first);
                     for node in 0..self.values.len() {
                         self.evaluate(node, weights, samples, first, count);
+                        for &expired in &self.expiries[node] {
+                            self.spare.reclaim(&mut self.values[expired]);
+                        }
                     }
                     self.collect(first * width, width, count);
                     if let Some((scale, gradient)) = &mut gradient {
@@ -117,7 +125,7 @@ impl Machine {
     #[inline(always)]
     fn evaluate(&mut self, node: usize, weights: &[f32], samples: Samples<'_>, first: usize, count: usize) {
         let (values, [y, ..]) = self.values.split_at_mut(node) else { return };
-        y.resize(count);
+        self.spare.provide(y, count);
         let rows = 0..y.rows();
         match self.program.nodes[node].op {
             Op::Fields(start) => {
@@ -172,7 +180,7 @@ impl Machine {
                 bottom.copy_from_slice(values[b].flat());
             }
             Op::Argmax(x) => {
-                let (y, best) = (y.row_mut(0), &mut self.spares[node]);
+                let (y, best) = (y.row_mut(0), &mut self.extras[node]);
                 best.resize(count);
                 let best = best.row_mut(0);
                 best.copy_from_slice(values[x].row(0));
@@ -223,7 +231,7 @@ impl Machine {
         }
         for (&node, total) in self.program.totals.iter().zip(&mut self.totals) {
             // The padding is left out on a copy, since the gradient still needs it as it is.
-            let copy = &mut self.spares[node];
+            let copy = &mut self.extras[node];
             copy.resize(count);
             copy.row_mut(0).copy_from_slice(self.values[node].row(0));
             copy.row_mut(0)[count..].fill(0.0);
@@ -235,15 +243,22 @@ impl Machine {
     fn differentiate(&mut self, weights: &[f32], count: usize, scale: f32, gradient: &mut [f32]) {
         let loss = self.program.totals[0];
         self.reached.fill(false);
-        let mut all =
-            Earlier { nodes: &self.program.nodes, gradients: &mut self.gradients, reached: &mut self.reached, count };
+        let mut all = Earlier {
+            nodes: &self.program.nodes,
+            gradients: &mut self.gradients,
+            reached: &mut self.reached,
+            spare: &mut self.spare,
+            count,
+        };
         if let Some(seed) = all.accumulator(loss) {
             seed.row_mut(0)[..count].fill(scale);
         }
         for node in (0..=loss).rev() {
             if self.reached[node] {
                 self.pass_back(node, weights, count, gradient);
+                self.spare.reclaim(&mut self.gradients[node]);
             }
+            self.spare.reclaim(&mut self.values[node]);
         }
     }
 
@@ -251,7 +266,7 @@ impl Machine {
     fn pass_back(&mut self, node: usize, weights: &[f32], count: usize, gradient: &mut [f32]) {
         let (gradients, [dy, ..]) = self.gradients.split_at_mut(node) else { return };
         let (nodes, trained, values) = (&self.program.nodes, &self.program.trained, &self.values);
-        let mut earlier = Earlier { nodes, gradients, reached: &mut self.reached, count };
+        let mut earlier = Earlier { nodes, gradients, reached: &mut self.reached, spare: &mut self.spare, count };
         match nodes[node].op {
             Op::Fields(_) | Op::Scalar(_) | Op::Constant(_) | Op::Largest(_) | Op::Argmax(_) | Op::Project(..) => {}
             Op::Weights(start) => self.kernels.add_row_sums(dy, &mut gradient[start - trained.start..][..dy.rows()]),
@@ -267,11 +282,11 @@ impl Machine {
                 if nodes[x].trainable {
                     let matrix = Weights::new(&weights[layer.matrix()], layer.outputs, layer.inputs).transposed();
                     let first = !std::mem::replace(&mut earlier.reached[x], true);
-                    let dx = if first { &mut earlier.gradients[x] } else { &mut self.spares[x] };
-                    dx.resize(count);
+                    let dx = if first { &mut earlier.gradients[x] } else { &mut self.extras[x] };
+                    earlier.spare.provide(dx, count);
                     self.kernels.multiply(matrix, None, dy, dx);
                     if !first {
-                        earlier.add_rows(x, 0, &self.spares[x], 0, layer.inputs);
+                        earlier.add_rows(x, 0, &self.extras[x], 0, layer.inputs);
                     }
                 }
             }
@@ -312,6 +327,7 @@ struct Earlier<'a> {
     nodes: &'a [Node],
     gradients: &'a mut [Matrix],
     reached: &'a mut [bool],
+    spare: &'a mut Spare,
     count: usize,
 }
 
@@ -324,7 +340,7 @@ impl Earlier<'_> {
         }
         let gradient = &mut self.gradients[node];
         if !std::mem::replace(&mut self.reached[node], true) {
-            gradient.resize(self.count);
+            self.spare.provide(gradient, self.count);
             gradient.flat_mut().fill(0.0);
         }
         Some(gradient)

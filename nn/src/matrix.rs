@@ -82,3 +82,30 @@ impl Matrix {
         if self.rows == 1 { 0 } else { row * self.stride }
     }
 }
+
+/// Storage that is not in use. The last to be given back is the first to be taken, while it is still in cache.
+#[derive(Default)]
+pub(crate) struct Spare(Vec<Matrix>);
+
+/// Anything smaller takes too little cache to be worth handing round.
+const WORTH_SHARING: usize = 2048;
+
+impl Spare {
+    /// Resizes `matrix`, with spare storage if it has none.
+    #[inline(always)]
+    pub fn provide(&mut self, matrix: &mut Matrix, samples: usize) {
+        if matrix.lines.is_empty()
+            && let Some(index) = self.0.iter().rposition(|spare| spare.rows == matrix.rows)
+        {
+            *matrix = self.0.remove(index);
+        }
+        matrix.resize(samples);
+    }
+
+    #[inline(always)]
+    pub fn reclaim(&mut self, matrix: &mut Matrix) {
+        if matrix.lines.len() * LANES >= WORTH_SHARING {
+            self.0.push(std::mem::replace(matrix, Matrix::new(matrix.rows)));
+        }
+    }
+}

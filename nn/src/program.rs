@@ -34,6 +34,21 @@ pub(crate) enum Op {
     Project(usize, usize),
 }
 
+impl Op {
+    pub fn inputs(&self) -> Vec<usize> {
+        match *self {
+            Self::Fields(_) | Self::Weights(_) | Self::Scalar(_) | Self::Constant(_) => Vec::new(),
+            Self::Dense(_, x)
+            | Self::Unary(_, x)
+            | Self::Sum(x)
+            | Self::Largest(x)
+            | Self::Argmax(x)
+            | Self::Slice(_, x) => vec![x],
+            Self::Binary(_, a, b) | Self::Concat(a, b) | Self::Pick(a, b) | Self::Project(a, b) => vec![a, b],
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Node {
     pub op: Op,
@@ -56,6 +71,30 @@ impl Program {
     /// The weights whose gradient is wanted.
     pub fn trained(&self) -> Range<usize> {
         self.trained.clone()
+    }
+
+    /// For each node, those whose values nothing needs once it has been evaluated: no later node, nor the gradient.
+    pub(crate) fn expiries(&self) -> Vec<Vec<usize>> {
+        let mut last_use: Vec<usize> = (0..self.nodes.len()).collect();
+        for (index, node) in self.nodes.iter().enumerate() {
+            let is_passed_through = matches!(
+                node.op,
+                Op::Binary(Binary::Add | Binary::Sub, ..) | Op::Sum(_) | Op::Slice(..) | Op::Concat(..)
+            );
+            let reads_own = matches!(&node.op, Op::Unary(..) | Op::Dense(Layer { activation: Some(_), .. }, _));
+            for input in node.op.inputs() {
+                last_use[input] =
+                    last_use[input].max(if node.trainable && !is_passed_through { usize::MAX } else { index });
+            }
+            if (node.trainable && reads_own) || self.outputs.contains(&index) || self.totals.contains(&index) {
+                last_use[index] = usize::MAX;
+            }
+        }
+        let mut expiries = vec![Vec::new(); self.nodes.len()];
+        for (node, last) in last_use.into_iter().enumerate().filter(|&(_, last)| last != usize::MAX) {
+            expiries[last].push(node);
+        }
+        expiries
     }
 
     /// The same arithmetic on a vector of only the weights that it reads, and that vector.
