@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::support::{Desk, hash, steps};
 
 /// Each of `changes` must give another result than `base` and than every other, and together they must name every
-/// setting of `table`, but for `device` and `restarts`, which have tests of their own. A change may set what it needs before the setting that it is about.
+/// setting of `table`, but for three that have tests of their own. A change may set what it needs before the setting that it is about.
 pub fn check_each_takes_effect(desk: &Desk, base: &str, table: &str, changes: &[&str]) {
     let run = |number: usize, change: &str| {
         let sets: String = change.split_whitespace().map(|set| format!(" --set {table}.{set}")).collect();
@@ -24,11 +24,9 @@ pub fn check_each_takes_effect(desk: &Desk, base: &str, table: &str, changes: &[
     let changed: BTreeSet<_> =
         changes.iter().filter_map(|change| change.split_whitespace().last()?.split('=').next()).collect();
     let spec = desk.json(&format!("check {base}"));
-    let untested = spec["spec"][table]
-        .as_object()
-        .unwrap()
-        .keys()
-        .filter(|name| !["id", "device", "restarts"].contains(&name.as_str()) && !changed.contains(name.as_str()));
+    let untested = spec["spec"][table].as_object().unwrap().keys().filter(|name| {
+        !["id", "device", "restarts", "fitness_criterion"].contains(&name.as_str()) && !changed.contains(name.as_str())
+    });
     assert_eq!(untested.collect::<Vec<_>>(), Vec::<&String>::new());
 }
 
@@ -112,7 +110,7 @@ fn every_evolution_setting_takes_effect() {
         compatibility_threshold=1 compatibility_disjoint_coefficient=3 compatibility_weight_coefficient=2 max_stagnation=1
         max_stagnation=1+species_fitness_func=min max_stagnation=1+species_elitism=0 elitism=0 survival_threshold=0.9
         max_stagnation=1+species_elitism=0+compatibility_threshold=99+reset_on_extinction=false
-        fitness_threshold=-1e6 fitness_threshold=-165+fitness_criterion=min+elitism=1 fitness_threshold=-1e6+elitism=3+no_fitness_termination=true"#;
+        fitness_threshold=-1e6 fitness_threshold=-1e6+elitism=3+no_fitness_termination=true"#;
     let base = "response_mutate_rate=0.1 response_mutate_power=0.1 compatibility_threshold=1.5";
     check_algorithm(
         "neat",
@@ -130,6 +128,17 @@ fn a_search_that_is_stuck_restarts_and_then_ends_with_its_reason() {
     assert_eq!(trial["stop_reason"], "tol_fun");
     // Each search waits 10 + 30 × 65 weights / population generations.
     assert_eq!(trial["steps"], 3 * (14 * 150 + 28 * 80));
+}
+
+#[test]
+fn neats_threshold_goes_by_its_criterion() {
+    // Of the first genomes for XOR, some reach 2.5 and some do not.
+    for (criterion, reason) in [("max", "fitness_threshold"), ("min", "iterations")] {
+        let sets = format!("--set algorithm.fitness_threshold=2.5 --set algorithm.fitness_criterion={criterion}");
+        let result = Desk::with("neat")
+            .json(&format!("run tiny.toml --set env.id=xor --set env.max_steps= --set stop.iterations=1 {sets}"));
+        assert_eq!(result["trials"][0]["stop_reason"], reason);
+    }
 }
 
 #[test]
