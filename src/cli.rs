@@ -8,8 +8,9 @@ use rollgrid_algorithms::Registry;
 use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_nn::Kernels;
 
-use crate::commands::{Context, check, evaluate, init, remote, run, serve};
+use crate::commands::{Context, check, coordinator, evaluate, init, remote, run, worker};
 use crate::console;
+use crate::telemetry::{LogFormat, Telemetry};
 
 /// Trains control policies, on one machine or a cluster, with the same bits on both.
 #[derive(Parser)]
@@ -24,6 +25,9 @@ struct Cli {
     /// Write one JSON object to standard output, and nothing else.
     #[arg(long, global = true)]
     json: bool,
+    /// How coordinators and workers log to standard error.
+    #[arg(long, global = true, value_name = "FORMAT", env = "ROLLGRID_LOG_FORMAT", default_value = "text")]
+    log_format: LogFormat,
 }
 
 #[derive(Subcommand)]
@@ -37,9 +41,9 @@ enum Command {
     /// Check a spec and its data, without training.
     Check(check::Arguments),
     /// Serve a cluster.
-    Coordinator(serve::CoordinatorArguments),
+    Coordinator(Box<coordinator::Arguments>),
     /// Join a cluster.
-    Worker(serve::WorkerArguments),
+    Worker(worker::Arguments),
     /// Send a run to a cluster.
     Submit(remote::SubmitArguments),
     /// Show a run on a cluster, or in a folder.
@@ -54,8 +58,8 @@ enum Command {
 pub fn main(registry: Registry) -> ExitCode {
     let ids = init::ids(&registry);
     let matches = Cli::command().mut_subcommand("init", |command| command.after_help(ids)).get_matches();
-    let Cli { command, json } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    execute(command, registry, json).unwrap_or_else(|error| {
+    let Cli { command, json, log_format } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    execute(command, registry, json, log_format).unwrap_or_else(|error| {
         console::report(format_args!("error: {error}"));
         if json {
             console::print_json(&serde_json::json!({ "error": error.to_string() })).ok();
@@ -64,26 +68,38 @@ pub fn main(registry: Registry) -> ExitCode {
     })
 }
 
-fn execute(command: Command, registry: Registry, json: bool) -> Result<ExitCode> {
+fn execute(command: Command, registry: Registry, json: bool, log_format: LogFormat) -> Result<ExitCode> {
     let context = Context { registry, kernels: Kernels::detect()?, json };
     // Only a coordinator has much to do on these threads; elsewhere they would just take turns with the compute threads.
     let threads = if matches!(command, Command::Coordinator(_)) { crate::commands::cores() } else { 1 };
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads as usize).enable_all().build();
     let runtime = runtime.map_err(|error| Error::failure(format!("cannot start: {error}")))?;
+    // Another provider may have been installed by a program that embeds rollgrid, and will do as well.
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds far faster than aws-lc")]
+    rustls::crypto::ring::default_provider().install_default().ok();
+    let service = match command {
+        Command::Coordinator(_) => Some(("rollgrid-coordinator", Some(log_format))),
+        Command::Worker(_) => Some(("rollgrid-worker", Some(log_format))),
+        Command::Run(_) => Some(("rollgrid", None)),
+        _ => None,
+    };
+    let telemetry =
+        runtime.block_on(async { service.map(|(name, format)| Telemetry::start(name, format)).transpose() })?;
     let result = runtime.block_on(async {
         match command {
             Command::Run(arguments) => run::run(arguments, &context).await,
             Command::Evaluate(arguments) => evaluate::evaluate(arguments, &context).await,
             Command::Init(arguments) => init::init(arguments, &context),
             Command::Check(arguments) => check::check(arguments, &context).await,
-            Command::Coordinator(arguments) => serve::coordinator(arguments, context).await,
-            Command::Worker(arguments) => serve::worker(arguments, context).await,
+            Command::Coordinator(arguments) => coordinator::coordinator(*arguments, context).await,
+            Command::Worker(arguments) => worker::worker(arguments, context).await,
             Command::Submit(arguments) => remote::submit(arguments, &context).await,
             Command::Status(arguments) => remote::status(arguments, &context).await,
             Command::Cancel(target) => remote::cancel(target, &context).await,
             Command::Download(arguments) => remote::download(arguments, &context).await,
         }
     });
+    drop(telemetry);
     runtime.shutdown_timeout(Duration::from_secs(1));
     result
 }

@@ -1,42 +1,88 @@
 //! Calls a coordinator on a user's behalf.
 
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
 use rollgrid_common::{Error, Result, settings};
 use rollgrid_coordinator::store::Store;
 use rollgrid_proto::download_response::Part as Download;
 use rollgrid_proto::runs_client::RunsClient;
 use rollgrid_proto::submit_request::Part as Upload;
-use rollgrid_proto::{self as proto, Assembler, RunRequest, RunStatus, RunSummary, to_error};
+use rollgrid_proto::{
+    self as proto, Assembler, Backoff, Bearer, Connection, Route, RunRequest, RunStatus, RunSummary, to_error,
+};
 use tonic::Streaming;
-use tonic::transport::Channel;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
+use crate::credentials::{self, TlsFiles};
 use crate::spec_file::SpecFile;
+
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7410";
+/// How long to wait for a leader where only standbys answer.
+const ELECTION: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Coordinators {
-    /// The coordinator's address. Of several, separated by commas, the first that answers is used.
+    /// The coordinators' addresses, separated by commas. The leader is found among them.
     #[arg(long = "coordinator", value_name = "URLS", env = "ROLLGRID_COORDINATOR", value_delimiter = ',')]
-    #[arg(default_value = crate::commands::serve::DEFAULT_ADDRESS)]
-    pub addresses: Vec<String>,
+    #[arg(default_value = DEFAULT_ADDRESS)]
+    addresses: Vec<String>,
+    /// Holds the token to show [default: ROLLGRID_TOKEN].
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    #[command(flatten)]
+    tls: TlsFiles,
+}
+
+impl Coordinators {
+    pub fn routes(&self) -> Result<Vec<Route>> {
+        let token = credentials::secret(self.token_file.as_deref(), "ROLLGRID_TOKEN")?;
+        let (bearer, tls) =
+            (token.as_deref().map(Bearer::new).transpose()?.unwrap_or_default(), self.tls.for_client()?);
+        self.addresses.iter().map(|address| Route::new(address, tls.clone(), bearer.clone())).collect()
+    }
 }
 
 #[derive(Clone)]
-pub struct Client(RunsClient<Channel>);
+pub struct Client(RunsClient<Connection>);
 
 impl Client {
-    pub fn new(channel: Channel) -> Self {
-        Self(RunsClient::new(channel).max_decoding_message_size(proto::MAX_MESSAGE_BYTES))
+    pub fn new(connection: Connection) -> Self {
+        Self(RunsClient::new(connection).max_decoding_message_size(proto::MAX_MESSAGE_BYTES))
     }
 
+    /// Finds the leader.
     pub async fn connect(coordinators: &Coordinators) -> Result<Self> {
-        let mut faults = Vec::new();
-        for address in &coordinators.addresses {
-            match proto::endpoint(address)?.connect().await {
-                Ok(channel) => return Ok(Self::new(channel)),
-                Err(error) => faults.push(format!("{address} ({})", proto::describe(&error))),
+        let (routes, began, mut backoff) =
+            (coordinators.routes()?, Instant::now(), Backoff::up_to(Duration::from_secs(1)));
+        loop {
+            let (mut faults, mut is_electing) = (Vec::new(), false);
+            for route in &routes {
+                let (connection, service) = (route.connect(), proto::runs_server::SERVICE_NAME.to_owned());
+                let mut health = HealthClient::new(connection.clone());
+                let fault =
+                    match tokio::time::timeout(proto::ANSWER, health.check(HealthCheckRequest { service })).await {
+                        Ok(Ok(answer)) if answer.get_ref().status() == ServingStatus::Serving => {
+                            return Ok(Self::new(connection));
+                        }
+                        Ok(Ok(_)) => {
+                            is_electing = true;
+                            "it is not the leader".to_owned()
+                        }
+                        Ok(Err(status)) => proto::describe(&status),
+                        Err(_) => "it did not answer".to_owned(),
+                    };
+                faults.push(format!("{} ({fault})", route.name));
             }
+            if !is_electing || began.elapsed() > ELECTION {
+                return Err(Error::failure(format!("cannot reach a coordinator at {}", faults.join(" or "))).help(
+                    "check --coordinator and the TLS files, or start one with `rollgrid coordinator --state DIR`",
+                ));
+            }
+            tokio::time::sleep(backoff.next_wait()).await;
         }
-        Err(Error::failure(format!("cannot reach a coordinator at {}", faults.join(" or ")))
-            .help("check --coordinator, or start one with `rollgrid coordinator --state DIR`"))
     }
 
     pub async fn submit(&mut self, file: &SpecFile, resume: Option<String>) -> Result<RunStatus> {

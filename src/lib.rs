@@ -9,11 +9,13 @@ mod cli;
 mod client;
 mod commands;
 mod console;
+mod credentials;
 mod progress;
 mod run_folder;
 mod signals;
 mod spec_file;
 mod summary;
+mod telemetry;
 
 pub use cli::main;
 pub use rollgrid_algorithms::Registry;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use rollgrid_algorithms::{Head, Registry};
 use rollgrid_common::{Blob, Error, Packet, Result};
-use rollgrid_coordinator::store::{Access, Store, StoredRun};
+use rollgrid_coordinator::store::{Access, Checkpoint, Store, StoredRun, TrialRecord};
 use rollgrid_proto::RunStatus;
 
 use crate::summary;
@@ -37,17 +37,19 @@ impl RunFolder {
         Ok(Self { path: path.to_owned(), store, run })
     }
 
-    /// The latest checkpoint. An earlier one never stands in for it, since that would be another policy.
-    pub async fn checkpoint(&self) -> Result<Packet> {
-        let latest = self.run.trials.first().and_then(|trial| trial.latest()).ok_or_else(|| untrained(&self.path))?;
-        self.store.load(&self.run.trial_id(0), latest).await.map_err(|error| {
-            Error::input(format!("the latest checkpoint is damaged ({error})"))
+    /// The checkpoint that `choose` picks. Another never stands in for it, since that would be another policy.
+    pub async fn checkpoint(&self, choose: fn(&TrialRecord) -> Option<&Checkpoint>) -> Result<Packet> {
+        let chosen = self.run.trials.first().and_then(choose).ok_or_else(|| untrained(&self.path))?;
+        self.store.load(&self.run.trial_id(0), chosen).await.map_err(|error| {
+            Error::input(format!("the checkpoint is damaged ({error})"))
                 .help("repeat the command that made this folder, which goes on from an earlier checkpoint")
         })
     }
 
     pub async fn heritage(&self, registry: &Registry) -> Result<Blob> {
-        registry.algorithm_kind(&self.run.record.recipe.spec.algorithm.id)?.heritage(&self.checkpoint().await?)
+        registry
+            .algorithm_kind(&self.run.record.recipe.spec.algorithm.id)?
+            .heritage(&self.checkpoint(TrialRecord::latest).await?)
     }
 }
 

@@ -33,6 +33,10 @@ pub struct Spec {
     /// the result.
     #[serde(default)]
     pub placement: Placement,
+    /// On a cluster, runs of a higher priority get slots first, and equal ones share them.
+    #[serde(default)]
+    #[schemars(range(min = -1000, max = 1000))]
+    pub priority: i32,
     /// The folder of another run, whose networks and normalisers this one starts from.
     #[serde(default)]
     pub warm_start: Option<FileName>,
@@ -198,7 +202,7 @@ impl Recipe {
     pub fn check_continues(&self, earlier: &Self) -> Result<()> {
         let (new, old) = (self.flattened(), earlier.flattened());
         let may_change = |key: &str| match key {
-            "placement" | "checkpoint_seconds" | "stall_seconds" => true,
+            "placement" | "priority" | "checkpoint_seconds" | "stall_seconds" => true,
             // The one change that does alter the bits, so that training can move to other hardware.
             "algorithm.device" => true,
             _ => key.starts_with("stop.") && self.spec.stop.covers(&earlier.spec.stop),

@@ -11,10 +11,13 @@ use rollgrid_common::spec::Recipe;
 use rollgrid_common::{AttemptId, Blob, BlobId, Error, Packet, Result, RunId, TrialId, WorkerId};
 use rollgrid_nn::Kernels;
 use tokio::sync::{mpsc, watch};
+use tracing::{Instrument, Span};
 
 use crate::link::{Assignment, Order};
+use crate::metrics::Counters;
 use crate::scheduler::{self, Action, Next, Reached, Stage, Work};
 use crate::store::{Checkpoint, Store, StoredRun, TrialRecord};
+use crate::trace::Trace;
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -33,6 +36,7 @@ pub(crate) struct Shared {
     pub turn: tokio::sync::Mutex<()>,
     /// Touched whenever a run's status may have changed.
     pub changed: watch::Sender<()>,
+    pub counters: Counters,
     began: Instant,
     state: Mutex<State>,
 }
@@ -57,6 +61,7 @@ pub(crate) struct Live {
     pub progress: Option<Progress>,
     /// The trial itself, between the rounds of a spread stint.
     spread: Option<Box<dyn Trial>>,
+    trace: Option<Trace>,
 }
 
 pub(crate) struct Link {
@@ -88,10 +93,11 @@ impl State {
         self.runs[&trial.run].stored.record.recipe.clone()
     }
 
-    /// Marks the trial as running.
-    fn begin(&mut self, trial: &TrialId) -> Option<&mut Live> {
+    /// Marks the trial as running, and starts its stint's trace if that has not been done.
+    fn begin(&mut self, trial: &TrialId, is_spread: bool) -> Option<&mut Live> {
         let progress = self.record(trial).latest().map(|latest| latest.progress.clone()).unwrap_or_default();
         let live = self.live(trial)?;
+        live.trace.get_or_insert_with(|| Trace::begin(trial, progress.steps, is_spread));
         live.progress.get_or_insert(progress);
         Some(live)
     }
@@ -109,8 +115,9 @@ impl Coordinator {
         let (runs, links) = Default::default();
         let state =
             Mutex::new(State { scheduler: Scheduler::new(rollgrid_proto::LEASE), runs, links, workers_joined: 0 });
-        let (turn, changed) = Default::default();
-        let this = Self(Arc::new(Shared { store, registry, kernels, turn, changed, began: Instant::now(), state }));
+        let (turn, changed, counters) = Default::default();
+        let this =
+            Self(Arc::new(Shared { store, registry, kernels, turn, changed, counters, began: Instant::now(), state }));
         for run in stored {
             this.schedule(run, false).await;
         }
@@ -127,6 +134,15 @@ impl Coordinator {
         &self.0.store
     }
 
+    /// Whether another coordinator may be leading by now. If so, this one is of no more use.
+    pub fn is_deposed(&self) -> bool {
+        self.0.store.tenure.has_ended()
+    }
+
+    pub async fn deposed(&self) {
+        self.0.store.tenure.ended().await;
+    }
+
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -136,20 +152,28 @@ impl Coordinator {
     }
 
     pub(crate) fn apply(&self, state: &mut State, event: Event) {
+        if self.is_deposed() {
+            return;
+        }
         for action in state.scheduler.handle(event, self.0.began.elapsed()) {
             match action {
                 Action::Assign { worker, attempt, trial, work } => self.assign(state, worker, attempt, trial, work),
                 Action::Abort { worker, attempt } => state.order(worker, Order::Abort(attempt)),
                 Action::WrapUp { worker, attempt } => state.order(worker, Order::WrapUp(attempt)),
                 Action::Dismiss { worker } => {
-                    tracing::warn!("worker {} has gone silent", worker.0);
                     state.links.remove(&worker);
                 }
                 Action::Advance { trial, outputs, width, wrap_up } => {
                     self.advance(state, trial, outputs, width, wrap_up)
                 }
                 Action::Save { trial, checkpoint, seconds } => {
-                    tokio::spawn(self.clone().save(state.record(&trial).clone(), trial, checkpoint, seconds));
+                    let span = state
+                        .live(&trial)
+                        .and_then(|live| live.trace.take())
+                        .map_or_else(Span::none, Trace::checkpoint);
+                    tokio::spawn(
+                        self.clone().save(state.record(&trial).clone(), trial, checkpoint, seconds).instrument(span),
+                    );
                 }
                 Action::Retire { trial, failure } => {
                     tokio::spawn(self.clone().retire(state.record(&trial).clone(), trial, failure));
@@ -159,20 +183,35 @@ impl Coordinator {
     }
 
     fn assign(&self, state: &mut State, worker: WorkerId, attempt: AttemptId, trial: TrialId, work: Work<Packet>) {
-        state.begin(&trial);
+        let is_segment = matches!(work, Work::Segment(_));
+        let trace = state
+            .begin(&trial, !is_segment)
+            .and_then(|live| Some(live.trace.as_mut()?.context(is_segment)))
+            .unwrap_or_default();
         let checkpoint = state.record(&trial).latest().map(|latest| latest.blobs.clone()).unwrap_or_default();
         let job = if let Work::Job(job) = &work { Some(job.clone()) } else { None };
         state.links.get_mut(&worker).map(|link| link.attempts.insert(attempt, (trial.clone(), job)));
         state.order(
             worker,
-            Order::Assign(Box::new(Assignment { attempt, recipe: state.recipe(&trial), trial, checkpoint, work })),
+            Order::Assign(Box::new(Assignment {
+                attempt,
+                recipe: state.recipe(&trial),
+                trial,
+                checkpoint,
+                work,
+                trace,
+            })),
         );
     }
 
     fn advance(&self, state: &mut State, id: TrialId, outputs: Option<Vec<Packet>>, width: usize, wrap_up: bool) {
         let this = self.clone();
-        if let Some((trial, outputs)) = state.begin(&id).and_then(|live| live.spread.take()).zip(outputs) {
-            tokio::task::spawn_blocking(move || this.step(id, || Ok(trial), Some(outputs), width, wrap_up));
+        let Some(live) = state.begin(&id, true) else { return };
+        if let Some((trial, outputs)) = live.spread.take().zip(outputs) {
+            let span = live.trace.as_ref().map_or_else(Span::none, |trace| trace.aggregate(outputs.len()));
+            tokio::task::spawn_blocking(move || {
+                span.in_scope(|| this.step(id, || Ok(trial), Some(outputs), width, wrap_up))
+            });
             return;
         }
         let (recipe, latest) = (state.recipe(&id), state.record(&id).latest().cloned());
@@ -209,7 +248,7 @@ impl Coordinator {
             let is_due = is_trained || (wrap_up && ended_iteration == Some(true));
             if !is_due {
                 let Asked { jobs, is_learning } = trial.ask(width)?;
-                return Ok((Next::Jobs { jobs, is_learning }, Live { progress: Some(progress), spread: Some(trial) }));
+                return Ok((Next::Jobs { jobs, is_learning }, progress, Some(trial)));
             }
             let fresh: Vec<Blob> = trial.checkpoint()?.blobs().cloned().collect();
             let checkpoint = Unsaved {
@@ -220,11 +259,16 @@ impl Coordinator {
             };
             let stage = if is_trained { Stage::Trained } else { Stage::Training };
             let reached = Reached { checkpoint, steps: progress.steps, stage };
-            Ok((Next::Checkpoint(reached), Live { progress: Some(progress), spread: None }))
+            Ok((Next::Checkpoint(reached), progress, None))
         });
         let mut state = self.state();
-        let next = stepped.map_err(|error| error.to_string()).map(|(next, now)| {
-            state.live(&id).map(|live| std::mem::replace(live, now));
+        let next = stepped.map_err(|error| error.to_string()).map(|(next, progress, trial)| {
+            if let Some(live) = state.live(&id) {
+                let has_iterated =
+                    live.progress.as_ref().is_some_and(|before| before.iterations != progress.iterations);
+                live.trace.iter_mut().filter(|_| has_iterated).for_each(Trace::end_iteration);
+                (live.progress, live.spread) = (Some(progress), trial);
+            }
             next
         });
         self.apply(&mut state, Event::Advanced { trial: id, next });
@@ -235,7 +279,12 @@ impl Coordinator {
         let Unsaved { blobs, fresh, progress, outcome } = unsaved;
         let train_seconds = record.latest().map_or(0.0, |latest| latest.train_seconds) + seconds;
         let checkpoint = Checkpoint { blobs, progress: progress.clone(), train_seconds, outcome };
+        let steps = progress.steps.saturating_sub(record.latest().map_or(0, |latest| latest.progress.steps));
         let saved = self.0.store.save(&trial, record, checkpoint, &fresh).await;
+        if saved.is_ok() {
+            self.0.counters.steps.inc_by(steps);
+            self.0.counters.checkpoints.inc();
+        }
         let mut state = self.state();
         let result = saved.map(|record| *state.record(&trial) = record).map_err(|error| error.to_string());
         state.live(&trial).map(|live| live.progress.replace(progress));
@@ -244,7 +293,7 @@ impl Coordinator {
     }
 
     async fn retire(self, mut record: TrialRecord, trial: TrialId, failure: Option<String>) {
-        if let Some(cause) = failure {
+        if let Some(cause) = failure.filter(|_| !self.is_deposed()) {
             tracing::warn!("trial {trial} failed: {cause}");
             record.failure = Some(cause);
             // Unrecorded, the failure is forgotten at a restart, and the trial is simply tried again.

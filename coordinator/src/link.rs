@@ -35,6 +35,7 @@ pub(crate) struct Assignment {
     /// The blobs of the trial's latest checkpoint.
     pub checkpoint: Vec<BlobId>,
     pub work: Work<Packet>,
+    pub trace: BTreeMap<String, String>,
 }
 
 /// Accepts a worker by its first message, and talks to it until either side ends that.
@@ -61,12 +62,15 @@ pub(crate) async fn accept(coordinator: Coordinator, mut incoming: Streaming<Wor
     coordinator.0.changed.send_replace(());
 
     tokio::spawn(async move {
-        let mut sender = Sender { coordinator: &coordinator, worker, wire, held: Held::new(slots) };
+        let mut sender = Sender { coordinator: &coordinator, worker, wire: &wire, held: Held::new(slots) };
         let ended = tokio::select! {
             ended = sender.run(pending) => ended,
             ended = receive(&coordinator, worker, incoming) => ended,
+            ended = ping(&wire) => ended,
+            () = coordinator.deposed() => Ok(()),
         };
         tracing::info!("worker {} left{}", worker.0, ended.err().map(|error| format!(": {error}")).unwrap_or_default());
+        coordinator.0.counters.workers_left.inc();
         coordinator.state().links.remove(&worker);
         coordinator.handle(Event::Left { worker });
         coordinator.0.changed.send_replace(());
@@ -100,27 +104,34 @@ impl Held {
 struct Sender<'a> {
     coordinator: &'a Coordinator,
     worker: WorkerId,
-    wire: Wire,
+    wire: &'a Wire,
     held: Held,
 }
 
+async fn send(wire: &Wire, message: Outgoing) -> Result<()> {
+    let sent = wire.send(Ok(CoordinatorMessage { message: Some(message) })).await;
+    sent.map_err(|_| Error::failure("its connection closed"))
+}
+
+/// Apart from the assignments, which may be waiting for the store.
+async fn ping(wire: &Wire) -> Result<()> {
+    loop {
+        send(wire, Outgoing::Ping(proto::Ping {})).await?;
+        tokio::time::sleep(proto::LEASE / 4).await;
+    }
+}
+
 impl Sender<'_> {
+    /// Ends when the worker is dismissed.
     async fn run(&mut self, mut orders: mpsc::UnboundedReceiver<Order>) -> Result<()> {
-        self.send(Outgoing::Ping(proto::Ping {})).await?;
-        loop {
-            match tokio::time::timeout(proto::LEASE / 4, orders.recv()).await {
-                Err(_) => self.send(Outgoing::Ping(proto::Ping {})).await?,
-                Ok(Some(Order::Abort(attempt))) => self.send(Outgoing::Abort(attempt.0)).await?,
-                Ok(Some(Order::WrapUp(attempt))) => self.send(Outgoing::WrapUp(attempt.0)).await?,
-                Ok(Some(Order::Assign(assignment))) => self.assign(*assignment).await?,
-                Ok(None) => return Ok(()),
+        while let Some(order) = orders.recv().await {
+            match order {
+                Order::Abort(attempt) => send(self.wire, Outgoing::Abort(attempt.0)).await?,
+                Order::WrapUp(attempt) => send(self.wire, Outgoing::WrapUp(attempt.0)).await?,
+                Order::Assign(assignment) => self.assign(*assignment).await?,
             }
         }
-    }
-
-    async fn send(&self, message: Outgoing) -> Result<()> {
-        let sent = self.wire.send(Ok(CoordinatorMessage { message: Some(message) })).await;
-        sent.map_err(|_| Error::failure("its connection closed"))
+        Ok(())
     }
 
     async fn assign(&mut self, assignment: Assignment) -> Result<()> {
@@ -132,9 +143,9 @@ impl Sender<'_> {
             }
         };
         for chunk in missing.iter().flat_map(proto::chunks) {
-            self.send(Outgoing::Chunk(chunk)).await?;
+            send(self.wire, Outgoing::Chunk(chunk)).await?;
         }
-        let Assignment { attempt, recipe, checkpoint, work, .. } = assignment;
+        let Assignment { attempt, recipe, checkpoint, work, trace, .. } = assignment;
         let (blobs, segment_seconds) = match work {
             Work::Segment(length) => (checkpoint, Some(length.as_secs_f64())),
             Work::Job(job) => (job.blobs().map(Blob::id).collect(), None),
@@ -142,9 +153,9 @@ impl Sender<'_> {
         let unneeded = self.held.add(blobs.iter().chain(recipe.inputs.values()).copied().collect());
         let recipe = serde_json::to_vec(&recipe).map_err(|error| Error::failure(error.to_string()))?.into();
         let assignment =
-            proto::Assignment { attempt: attempt.0, recipe, blobs: proto::wire_ids(blobs), segment_seconds };
-        self.send(Outgoing::Assignment(assignment)).await?;
-        self.send(Outgoing::Forget(proto::Forget { blobs: proto::wire_ids(unneeded) })).await
+            proto::Assignment { attempt: attempt.0, recipe, blobs: proto::wire_ids(blobs), segment_seconds, trace };
+        send(self.wire, Outgoing::Assignment(assignment)).await?;
+        send(self.wire, Outgoing::Forget(proto::Forget { blobs: proto::wire_ids(unneeded) })).await
     }
 
     async fn missing_blobs(&self, assignment: &Assignment) -> Result<Vec<Blob>> {
@@ -185,6 +196,7 @@ async fn receive(coordinator: &Coordinator, worker: WorkerId, mut incoming: Stre
                     }
                 }
             }
+            Some(Incoming::Drain(_)) => coordinator.handle(Event::Draining { worker }),
             Some(Incoming::Hello(_)) | None => return Err(Error::input("it sent a message out of turn")),
         }
     }

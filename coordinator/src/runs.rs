@@ -75,6 +75,7 @@ impl Coordinator {
         let spec = &stored.record.recipe.spec;
         let plan = Plan {
             placement: spec.placement,
+            priority: spec.priority,
             device: spec.device(),
             interval: Duration::from_secs_f64(spec.checkpoint_seconds),
         };
@@ -129,7 +130,9 @@ impl Coordinator {
     async fn halt(&self, id: &RunId) {
         let mut changes = self.0.changed.subscribe();
         self.handle(Event::Halted { run: id.clone() });
-        while self.state().runs.get(id).is_some_and(|run| !run.live.is_empty()) && changes.changed().await.is_ok() {}
+        while self.state().runs.get(id).is_some_and(|run| !run.live.is_empty()) {
+            tokio::select! { _ = changes.changed() => {}, () = self.deposed() => return }
+        }
     }
 
     /// The run with this id, or the latest with this name.

@@ -6,20 +6,17 @@ use std::time::Duration;
 use rollgrid_common::spec::{Files, MAX_INPUT_BYTES, MAX_SPEC_BYTES};
 use rollgrid_common::{Blob, Error, Result, RunId, text};
 use rollgrid_proto::download_response::Part as Download;
-use rollgrid_proto::runs_server::{Runs, RunsServer};
+use rollgrid_proto::runs_server::Runs;
 use rollgrid_proto::submit_request::Part as Upload;
-use rollgrid_proto::work_server::{Work, WorkServer};
+use rollgrid_proto::work_server::Work;
 use rollgrid_proto::{self as proto, Assembler, RunRequest, RunStatus, to_status};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
-use tokio_stream::Stream;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::transport::Server;
-use tonic::transport::server::Connected;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::server::standby;
 use crate::store::{StoredRun, inputs_folder, trial_folder};
-use crate::{Coordinator, link};
+use crate::{Coordinator, Server, link};
 
 /// The least time between two statuses of a running run.
 const STATUS_INTERVAL: Duration = Duration::from_millis(100);
@@ -30,33 +27,12 @@ type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = ReceiverStream<Result<T, Status>>;
 
 impl Coordinator {
-    /// Serves every connection that arrives, for as long as any can.
-    pub async fn serve<IO>(&self, connections: impl Stream<Item = std::io::Result<IO>>) -> Result<()>
-    where
-        IO: AsyncRead + AsyncWrite + Connected + Unpin + Send + 'static,
-    {
-        Server::builder()
-            .http2_keepalive_interval(Some(proto::LEASE / 2))
-            .http2_keepalive_timeout(Some(proto::LEASE))
-            .initial_stream_window_size(4 << 20)
-            .initial_connection_window_size(4 << 20)
-            .add_service(RunsServer::new(self.clone()))
-            .add_service(WorkServer::new(self.clone()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES))
-            .serve_with_incoming(connections)
-            .await
-            .map_err(|error| Error::failure(format!("the server stopped: {}", proto::describe(&error))))
-    }
-
     fn status(&self, run: &RunId) -> RunStatus {
         let state = self.state();
         state.runs[run].status(&state.scheduler)
     }
 
-    fn requested(&self, request: Request<RunRequest>) -> Result<RunId, Status> {
-        self.find(&request.into_inner().run).map_err(|error| Status::not_found(error.to_string()))
-    }
-
-    /// Sends a run with the latest whole checkpoint of each trial.
+    /// Sends a run with the latest whole checkpoint of each trial, and its best.
     async fn send_run(&self, id: RunId, wire: &mpsc::Sender<Result<proto::DownloadResponse, Status>>) -> Result<()> {
         let send = async |part| {
             wire.send(Ok(proto::DownloadResponse { part: Some(part) }))
@@ -77,16 +53,35 @@ impl Coordinator {
             // The record is read anew, since a running trial soon collects the checkpoints that it had.
             let (trial, mut record) = (run.trial_id(index), self.state().runs[&id].stored.trials[index].clone());
             let (checkpoint, _) = self.0.store.recover(&trial, &mut record).await?;
-            for blob in checkpoint.map(|packet| packet.blobs().cloned().collect::<Vec<_>>()).unwrap_or_default() {
+            record.keep_only(1);
+            let best =
+                if let [best, _] = &record.checkpoints[..] { self.0.store.load(&trial, best).await.ok() } else { None };
+            if best.is_none() {
+                record.checkpoints.drain(..record.checkpoints.len().saturating_sub(1));
+            }
+            let blobs: BTreeMap<_, _> = checkpoint
+                .iter()
+                .chain(&best)
+                .flat_map(|packet| packet.blobs())
+                .map(|blob| (blob.id(), blob.clone()))
+                .collect();
+            for blob in blobs.into_values() {
                 send_blob(trial_folder(&trial), &blob).await?;
             }
-            record.checkpoints.drain(..record.checkpoints.len().saturating_sub(1));
             run.trials[index] = record;
         }
         for (key, value) in run.encode() {
             send(Download::Record(proto::Record { key, value: value.into() })).await?;
         }
         Ok(())
+    }
+}
+
+impl Server {
+    fn requested(&self, request: Request<RunRequest>) -> Result<(Coordinator, RunId), Status> {
+        let leader = self.leader()?;
+        let id = leader.find(&request.into_inner().run).map_err(|error| Status::not_found(error.to_string()))?;
+        Ok((leader, id))
     }
 }
 
@@ -123,21 +118,24 @@ async fn detached<T: Send + 'static>(request: impl Future<Output = Result<T>> + 
 }
 
 #[tonic::async_trait]
-impl Runs for Coordinator {
+impl Runs for Server {
     type WatchStream = Replies<RunStatus>;
     type DownloadStream = Replies<proto::DownloadResponse>;
 
     async fn submit(&self, request: Request<Streaming<proto::SubmitRequest>>) -> Reply<RunStatus> {
+        let this = self.leader()?;
         let (submission, files) = read_submission(request.into_inner()).await.map_err(to_status)?;
         let spec = serde_json::from_str(&submission.spec_json)
             .map_err(|error| Status::invalid_argument(format!("the spec is not a JSON object: {error}")))?;
-        let this = self.clone();
-        let id = detached(async move { this.start(spec, files, submission.resume).await }).await?;
-        Ok(Response::new(self.status(&id)))
+        detached(
+            async move { this.start(spec, files, submission.resume).await.map(|id| Response::new(this.status(&id))) },
+        )
+        .await
     }
 
     async fn list(&self, _: Request<proto::ListRequest>) -> Reply<proto::ListResponse> {
-        let state = self.state();
+        let this = self.leader()?;
+        let state = this.state();
         let mut runs: Vec<_> = state.runs.values().collect();
         runs.sort_by_key(|run| run.stored.record.sequence);
         let runs = runs.into_iter().map(|run| proto::RunSummary {
@@ -149,18 +147,20 @@ impl Runs for Coordinator {
     }
 
     async fn watch(&self, request: Request<RunRequest>) -> Reply<Self::WatchStream> {
-        let (this, id, (wire, replies)) = (self.clone(), self.requested(request)?, mpsc::channel(1));
-        let mut changes = self.0.changed.subscribe();
+        let ((this, id), (wire, replies)) = (self.requested(request)?, mpsc::channel(1));
+        let mut changes = this.0.changed.subscribe();
         tokio::spawn(async move {
             loop {
-                let status = this.status(&id);
-                let ended = status.state().has_ended();
-                if wire.send(Ok(status)).await.is_err() || ended {
+                // What a deposed leader has in memory, such as trials that failed to save, is not the truth.
+                let status = Some(this.status(&id)).filter(|_| !this.is_deposed());
+                let ended = status.as_ref().is_none_or(|status| status.state().has_ended());
+                if wire.send(status.ok_or_else(standby)).await.is_err() || ended {
                     break;
                 }
                 tokio::time::sleep(STATUS_INTERVAL).await;
                 tokio::select! {
                     _ = changes.changed() => {}
+                    () = this.deposed() => {}
                     () = wire.closed() => break,
                 }
             }
@@ -169,12 +169,12 @@ impl Runs for Coordinator {
     }
 
     async fn cancel(&self, request: Request<RunRequest>) -> Reply<RunStatus> {
-        let (this, id) = (self.clone(), self.requested(request)?);
+        let (this, id) = self.requested(request)?;
         detached(async move { this.stop(&id).await.map(|()| Response::new(this.status(&id))) }).await
     }
 
     async fn download(&self, request: Request<RunRequest>) -> Reply<Self::DownloadStream> {
-        let (this, id, (wire, replies)) = (self.clone(), self.requested(request)?, mpsc::channel(BACKLOG));
+        let ((this, id), (wire, replies)) = (self.requested(request)?, mpsc::channel(BACKLOG));
         tokio::spawn(async move {
             if let Err(error) = this.send_run(id, &wire).await {
                 wire.send(Err(to_status(error))).await.ok();
@@ -185,12 +185,12 @@ impl Runs for Coordinator {
 }
 
 #[tonic::async_trait]
-impl Work for Coordinator {
+impl Work for Server {
     type JoinStream = Replies<proto::CoordinatorMessage>;
 
     async fn join(&self, request: Request<Streaming<proto::WorkerMessage>>) -> Reply<Self::JoinStream> {
         let (wire, replies) = mpsc::channel(BACKLOG);
-        link::accept(self.clone(), request.into_inner(), wire).await.map_err(to_status)?;
+        link::accept(self.leader()?, request.into_inner(), wire).await.map_err(to_status)?;
         Ok(Response::new(ReceiverStream::new(replies)))
     }
 }

@@ -27,6 +27,10 @@ impl Run {
         status
     }
 
+    pub(crate) fn trial_states(&self) -> impl Iterator<Item = State> {
+        trial_states(&self.stored, &self.live)
+    }
+
     pub(crate) fn state(&self) -> State {
         run_state(&self.stored, &self.live)
     }
@@ -67,8 +71,14 @@ fn trial_state(run: &StoredRun, record: &TrialRecord, live: Option<&Live>) -> St
     }
 }
 
+fn trial_states(run: &StoredRun, live: &BTreeMap<u32, Live>) -> impl Iterator<Item = State> {
+    (0..).zip(&run.trials).map(move |(index, record)| trial_state(run, record, live.get(&index)))
+}
+
 fn run_state(run: &StoredRun, live: &BTreeMap<u32, Live>) -> State {
-    let states = || (0..).zip(&run.trials).map(|(index, record)| trial_state(run, record, live.get(&index)));
     let precedence = [State::Running, State::Queued, State::Cancelled, State::Failed];
-    precedence.into_iter().find(|&state| states().any(|found| found == state)).unwrap_or(State::Succeeded)
+    precedence
+        .into_iter()
+        .find(|&state| trial_states(run, live).any(|found| found == state))
+        .unwrap_or(State::Succeeded)
 }

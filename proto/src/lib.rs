@@ -1,10 +1,18 @@
 //! rollgrid's gRPC contract, and what both of its ends need to speak it.
 
 mod blobs;
+mod trace;
 mod transport;
 
 pub use blobs::{Assembler, blob_ids, chunks, wire_id, wire_ids};
-pub use transport::{HEARTBEAT, LEASE, MAX_MESSAGE_BYTES, describe, endpoint, to_error, to_status};
+pub use trace::{continue_trace, trace_context};
+pub use transport::{
+    ANSWER, Backoff, Bearer, Connection, HEARTBEAT, LEASE, MAX_MESSAGE_BYTES, Route, describe, refuse_credentials,
+    tls_error, to_error, to_status,
+};
+
+/// The contract itself, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 #[allow(clippy::all)]
 mod generated {

@@ -6,6 +6,7 @@ use std::process::ExitCode;
 use rollgrid_algorithms::{Head, Policy, held_out, score_policy};
 use rollgrid_common::spec::MAX_INPUT_BYTES;
 use rollgrid_common::{Control, Error, Result, text};
+use rollgrid_coordinator::store::TrialRecord;
 use rollgrid_envs::Split;
 
 use super::Context;
@@ -23,11 +24,17 @@ pub struct Arguments {
     /// Play the validation episodes. Use these to choose between settings, so that the evaluation stays honest.
     #[arg(long, conflicts_with = "episodes")]
     validation: bool,
+    /// Score the checkpoint with the highest training return, not the latest. Which that is depends on timing.
+    #[arg(long)]
+    best: bool,
 }
 
 pub async fn evaluate(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let folder = RunFolder::open(&arguments.dir).await?;
-    let (checkpoint, recipe) = (folder.checkpoint().await?, &folder.run.record.recipe);
+    let (checkpoint, recipe) = (
+        folder.checkpoint(if arguments.best { TrialRecord::best } else { TrialRecord::latest }).await?,
+        &folder.run.record.recipe,
+    );
     let files = folder.store.files(&folder.run.id, recipe).await.map_err(|error| {
         Error::input(format!("the run's data is damaged ({error})")).help("repeat the command that made this folder")
     })?;

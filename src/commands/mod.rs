@@ -1,11 +1,12 @@
 //! One module for each command, or family of commands.
 
 pub mod check;
+pub mod coordinator;
 pub mod evaluate;
 pub mod init;
 pub mod remote;
 pub mod run;
-pub mod serve;
+pub mod worker;
 
 use std::process::ExitCode;
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_coordinator::store::{Access, Store};
 use rollgrid_coordinator::stored_status;
-use rollgrid_proto::RunStatus;
+use rollgrid_proto::{Backoff, RunStatus};
 use serde_json::json;
 
 use super::Context;
@@ -18,8 +18,8 @@ use crate::spec_file::{SpecArguments, SpecFile};
 use crate::{console, summary};
 
 /// How long `--wait` waits for a coordinator to come back.
-const PATIENCE: Duration = Duration::from_secs(120);
-const RETRY: Duration = Duration::from_millis(500);
+const PATIENCE: Duration = Duration::from_secs(600);
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct SubmitArguments {
@@ -68,7 +68,7 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
         return show(&submitted, context);
     }
     console::report(format_args!("submitted {}", submitted.id));
-    let (mut meter, mut lost) = (Meter::new(file.spec.stop.clone()), None);
+    let (mut meter, mut lost, mut backoff) = (Meter::new(file.spec.stop.clone()), None, Backoff::up_to(LONGEST_WAIT));
     let status = loop {
         let see = |status: &RunStatus| {
             lost = None;
@@ -83,7 +83,7 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
                     console::report("lost the coordinator; waiting for it to come back");
                     lost = Some(Instant::now());
                 }
-                tokio::time::sleep(RETRY).await;
+                tokio::time::sleep(backoff.next_wait()).await;
             }
             ended => break ended?,
         }

@@ -6,12 +6,12 @@ use std::process::ExitCode;
 use hyper_util::rt::TokioIo;
 use rollgrid_common::spec::Recipe;
 use rollgrid_common::{Result, text};
-use rollgrid_coordinator::Coordinator;
 use rollgrid_coordinator::store::{Access, Store};
+use rollgrid_coordinator::{Coordinator, Security, Server};
+use rollgrid_proto::{Route, State};
 use rollgrid_worker::Worker;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::transport::Channel;
 
 use super::Context;
 use crate::client::Client;
@@ -52,11 +52,11 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let stop_request = signals::stop_request()?;
 
     let coordinator = Coordinator::open(store, context.registry.clone(), context.kernels).await?;
-    let connect = serve_in_memory(&coordinator)?;
-    let mut client = Client::new(connect());
+    let route = serve_in_memory(coordinator.clone()).await;
+    let mut client = Client::new(route.connect());
     let submitted = client.submit(&file, earlier.map(|run| run.id.to_string())).await?;
     for worker in workers {
-        tokio::spawn(worker.run(vec![("the coordinator".to_owned(), connect())]));
+        tokio::spawn(worker.run(vec![route.clone()]));
     }
     let steps: u64 = submitted.trials.iter().flat_map(|trial| trial.progress).map(|progress| progress.steps).sum();
     let doing = match steps {
@@ -78,7 +78,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
         None => client.cancel(&submitted.id).await?,
     };
     let written = run_folder::write_results(coordinator.store(), &path, &status).await;
-    if status.state() == rollgrid_proto::State::Succeeded {
+    if status.state() == State::Succeeded {
         written?;
     }
     let code = summary::close(&status, &file, context.json)?;
@@ -89,11 +89,11 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     Ok(code)
 }
 
-/// Gives a maker of connections. No port is opened, so nothing else on the machine can join or submit.
-fn serve_in_memory(coordinator: &Coordinator) -> Result<impl Fn() -> Channel + use<>> {
-    let ((arrive, arrivals), coordinator) = (mpsc::unbounded_channel(), coordinator.clone());
-    tokio::spawn(async move { coordinator.serve(UnboundedReceiverStream::new(arrivals)).await });
-    let endpoint = rollgrid_proto::endpoint("in-memory")?;
+/// No port is opened, so nothing else on the machine can join or submit.
+async fn serve_in_memory(coordinator: Coordinator) -> Route {
+    let ((arrive, arrivals), server) =
+        (mpsc::unbounded_channel(), Server::new(Security::default(), Some(coordinator)).await);
+    tokio::spawn(async move { server.serve(UnboundedReceiverStream::new(arrivals)).await });
     let connector = tower::service_fn(move |_| {
         let (ours, theirs) = tokio::io::duplex(PIPE_BYTES);
         std::future::ready(
@@ -103,5 +103,5 @@ fn serve_in_memory(coordinator: &Coordinator) -> Result<impl Fn() -> Channel + u
                 .map_err(|_| std::io::Error::other("the coordinator stopped")),
         )
     });
-    Ok(move || endpoint.connect_with_connector_lazy(connector.clone()))
+    Route::custom("the coordinator", move |endpoint| endpoint.connect_with_connector_lazy(connector.clone()))
 }

@@ -23,7 +23,10 @@ fn a_killed_run_goes_on_to_the_same_policy() {
     let (result, log) = desk.expect(0, &format!("{LONG} --json"));
     assert!(log.contains("resuming from"), "{log}");
     assert_eq!(hash(&serde_json::from_str(&result).unwrap()), hash(&desk.json(&format!("{LONG} --out unbroken"))));
-    assert_eq!(desk.checkpoint_files("unbroken").len(), 6, "three checkpoints, each a root and its weights");
+    assert!(desk.checkpoint_files("unbroken").len() <= 8, "the best and three more, each a root and its weights");
+    assert!(
+        desk.json("evaluate unbroken --best")["steps"].as_u64() <= desk.json("evaluate unbroken")["steps"].as_u64()
+    );
 }
 
 #[test]
@@ -69,7 +72,7 @@ fn a_damaged_checkpoint_is_named_and_trained_again_from_an_earlier_one() {
     let expected = desk.json("run tiny.toml");
     let latest = desk.checkpoint_files("runs/tiny").into_iter().filter(|file| !earlier.contains(file));
     latest.for_each(|file| std::fs::write(file, "damaged").unwrap());
-    desk.refused("evaluate runs/tiny", &["the latest checkpoint is damaged", "runs/tiny/blobs/"]);
+    desk.refused("evaluate runs/tiny", &["the checkpoint is damaged", "runs/tiny/blobs/"]);
     let (result, log) = desk.expect(0, "run tiny.toml --json");
     assert!(
         log.contains("warning: the checkpoint at 882 steps is damaged") && log.contains("using the one at 294"),

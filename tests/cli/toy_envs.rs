@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use rollgrid::{ActionSpace, Environment, Episode, Files, Registry, Result, Spaces, Step};
-use rollgrid_coordinator::Coordinator;
 use rollgrid_coordinator::store::{Access, Store};
+use rollgrid_coordinator::{Coordinator, Security, Server};
 use rollgrid_nn::Kernels;
 use rollgrid_proto::runs_client::RunsClient;
-use rollgrid_proto::{RunRequest, State, Submission, SubmitRequest, TrialStatus, submit_request};
+use rollgrid_proto::{
+    Bearer, Connection, Route, RunRequest, State, Submission, SubmitRequest, TrialStatus, submit_request,
+};
 use rollgrid_worker::Worker;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tonic::transport::Channel;
 use tonic::transport::server::TcpIncoming;
 
 /// Five steps, each with one of two cues near 10,000.
@@ -80,18 +81,18 @@ impl Environment for Toy {
 }
 
 /// One worker with one slot, so that whatever follows a fault shows that the slot survived it.
-async fn cluster(folder: &tempfile::TempDir) -> RunsClient<Channel> {
+async fn cluster(folder: &tempfile::TempDir) -> RunsClient<Connection> {
     let (registry, kernels) = (Registry::default().with_env::<Toy>(), Kernels::available()[0]);
     let coordinator =
         Coordinator::open(Store::open(folder.path(), Access::Write).unwrap(), registry.clone(), kernels).await.unwrap();
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
-    let channel = rollgrid_proto::endpoint(&incoming.local_addr().unwrap().to_string()).unwrap().connect_lazy();
-    tokio::spawn(async move { coordinator.serve(incoming).await });
-    tokio::spawn(Worker::new(registry, kernels, 1, None).unwrap().run(vec![(String::new(), channel.clone())]));
-    RunsClient::new(channel)
+    let route = Route::new(&incoming.local_addr().unwrap().to_string(), None, Bearer::default()).unwrap();
+    tokio::spawn(async move { Server::new(Security::default(), Some(coordinator)).await.serve(incoming).await });
+    tokio::spawn(Worker::new(registry, kernels, 1, None).unwrap().run(vec![route.clone()]));
+    RunsClient::new(route.connect())
 }
 
-async fn train(client: &mut RunsClient<Channel>, task: &str, mut spec: Value) -> TrialStatus {
+async fn train(client: &mut RunsClient<Connection>, task: &str, mut spec: Value) -> TrialStatus {
     spec["env"] = json!({ "id": "toy", "task": task });
     spec["algorithm"]["id"] = "ppo".into();
     let part = submit_request::Part::Submission(Submission { spec_json: spec.to_string(), ..Submission::default() });

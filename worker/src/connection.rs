@@ -1,7 +1,7 @@
 //! The conversation with the coordinator, which is taken up again whenever it breaks.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rollgrid_algorithms::{Outcome, Progress, Registry};
 use rollgrid_common::spec::{Device, Recipe};
@@ -10,64 +10,86 @@ use rollgrid_nn::Kernels;
 use rollgrid_proto::coordinator_message::Message as Incoming;
 use rollgrid_proto::work_client::WorkClient;
 use rollgrid_proto::worker_message::Message as Outgoing;
-use rollgrid_proto::{self as proto, Assembler, CoordinatorMessage, HEARTBEAT, LEASE, WorkerMessage};
+use rollgrid_proto::{self as proto, Assembler, Backoff, CoordinatorMessage, HEARTBEAT, LEASE, Route, WorkerMessage};
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::transport::Channel;
 use tonic::{Code, Streaming};
 
 use crate::executor::{Segment, Task};
 use crate::slots::{Ended, Slots};
 
-/// The first and the longest wait between tries to join.
-const RETRY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// The least time between two complaints about a coordinator that cannot be joined.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Worker {
     slots: Slots,
     count: u32,
     device: Option<Device>,
+    draining: watch::Sender<bool>,
 }
 
 impl Worker {
     /// It offers `device` to learners, and fails if that is not really there.
     pub fn new(registry: Registry, kernels: Kernels, slots: u32, device: Option<Device>) -> Result<Self> {
         rollgrid_nn::backend(device, kernels, &[])?;
-        Ok(Self { slots: Slots::new(registry, kernels), count: slots, device })
+        Ok(Self { slots: Slots::new(registry, kernels), count: slots, device, draining: watch::Sender::new(false) })
     }
 
-    /// Works for whichever of the named `coordinators` answers. It ends only if one refuses this worker.
-    pub async fn run(mut self, coordinators: Vec<(String, Channel)>) -> Result<()> {
-        let mut wait = RETRY.0;
-        for (name, channel) in coordinators.iter().cycle() {
-            let (wire, outgoing) = unbounded_channel();
-            let mut session =
-                Session { slots: &mut self.slots, wire, assembler: Assembler::default(), blobs: BTreeMap::new() };
-            let device = self.device.map(|device| device.to_string());
-            session.send(Outgoing::Hello(proto::Hello { version: VERSION.to_owned(), slots: self.count, device }));
-            let mut client = WorkClient::new(channel.clone()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES);
-            let joined = tokio::time::timeout(LEASE, client.join(UnboundedReceiverStream::new(outgoing))).await;
-            match joined.unwrap_or_else(|_| Err(tonic::Status::unavailable("it did not answer"))) {
-                Ok(incoming) => {
-                    tracing::info!("joined {name} with {} slots", self.count);
-                    let Err(error) = session.run(incoming.into_inner()).await;
-                    tracing::warn!("lost {name}: {error}");
-                    self.slots.abandon();
-                    wait = RETRY.0;
+    /// Calling it makes the worker hand in what it has, and then end.
+    pub fn drain_handle(&self) -> impl FnOnce() + use<> {
+        let draining = self.draining.clone();
+        move || draining.send_modify(|draining| *draining = true)
+    }
+
+    /// Works for whichever of `coordinators` leads. It ends when it has drained, or if a coordinator refuses it.
+    pub async fn run(mut self, coordinators: Vec<Route>) -> Result<()> {
+        let (mut backoff, mut complained) = (Backoff::up_to(LONGEST_WAIT), None::<Instant>);
+        while !*self.draining.borrow() {
+            let mut faults = Vec::new();
+            for route in &coordinators {
+                match self.work_for(route).await? {
+                    Some(fault) => faults.push(format!("{} ({fault})", route.name)),
+                    None if *self.draining.borrow() => return Ok(()),
+                    None => (backoff, complained) = (Backoff::up_to(LONGEST_WAIT), None),
                 }
-                Err(status) if status.code() == Code::InvalidArgument => {
-                    return Err(proto::to_error(status).context(name));
-                }
-                // Once is enough: it is tried for ever, so that workers may start before their coordinator.
-                Err(status) if wait == RETRY.0 => {
-                    tracing::warn!("cannot reach {name} ({}); trying again", proto::describe(&status))
-                }
-                Err(_) => {}
             }
-            tokio::time::sleep(wait).await;
-            wait = RETRY.1.min(2 * wait);
+            // It tries for ever, so that workers may start before their coordinators.
+            if faults.len() == coordinators.len() && complained.is_none_or(|then| then.elapsed() > COMPLAINT_INTERVAL) {
+                tracing::warn!("cannot join {}; trying again", faults.join(" or "));
+                complained = Some(Instant::now());
+            }
+            tokio::time::sleep(backoff.next_wait()).await;
         }
         Ok(())
+    }
+
+    /// Gives the reason if it could not join, and otherwise returns when the connection has ended.
+    async fn work_for(&mut self, route: &Route) -> Result<Option<String>> {
+        let (wire, outgoing) = unbounded_channel();
+        let mut session =
+            Session { slots: &mut self.slots, wire, assembler: Assembler::default(), blobs: BTreeMap::new() };
+        let device = self.device.map(|device| device.to_string());
+        session.send(Outgoing::Hello(proto::Hello { version: VERSION.to_owned(), slots: self.count, device }));
+        let mut client = WorkClient::new(route.connect()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES);
+        let incoming =
+            match tokio::time::timeout(proto::ANSWER, client.join(UnboundedReceiverStream::new(outgoing))).await {
+                Ok(Ok(incoming)) => incoming.into_inner(),
+                Ok(Err(status)) if matches!(status.code(), Code::InvalidArgument | Code::Unauthenticated) => {
+                    return Err(proto::to_error(status).context(&route.name));
+                }
+                Ok(Err(status)) => return Ok(Some(proto::describe(&status))),
+                Err(_) => return Ok(Some("it did not answer".to_owned())),
+            };
+        tracing::info!("joined {} with {} slots", route.name, self.count);
+        let Err(error) = session.run(incoming, self.draining.subscribe()).await;
+        if !*self.draining.borrow() {
+            tracing::warn!("lost {}: {error}", route.name);
+        }
+        self.slots.abandon();
+        Ok(None)
     }
 }
 
@@ -80,9 +102,14 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    async fn run(&mut self, mut incoming: Streaming<CoordinatorMessage>) -> Result<std::convert::Infallible> {
+    async fn run(
+        &mut self,
+        mut incoming: Streaming<CoordinatorMessage>,
+        mut draining: watch::Receiver<bool>,
+    ) -> Result<std::convert::Infallible> {
         let (mut heartbeats, mut silence) = (tokio::time::interval(HEARTBEAT), Duration::ZERO);
         heartbeats.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        draining.mark_changed();
         while silence < LEASE {
             tokio::select! {
                 message = incoming.message() => {
@@ -91,6 +118,11 @@ impl Session<'_> {
                     silence = Duration::ZERO;
                 }
                 ended = self.slots.ended() => self.report(ended),
+                _ = draining.changed() => {
+                    if *draining.borrow_and_update() {
+                        self.send(Outgoing::Drain(proto::Drain {}));
+                    }
+                }
                 _ = heartbeats.tick() => {
                     silence += HEARTBEAT;
                     self.slots.give_up_stalled(HEARTBEAT).into_iter().for_each(|ended| self.report(ended));
@@ -132,7 +164,12 @@ impl Session<'_> {
             .map(Duration::try_from_secs_f64)
             .transpose()
             .map_err(|error| malformed(&error))?;
-        Ok(Task { files: recipe.files(find)?, recipe, input: Packet::from_blobs(blobs).ok(), length })
+        let name = if length.is_some() { "segment" } else { "job" };
+        let span = proto::continue_trace(
+            &assignment.trace,
+            || tracing::info_span!(parent: None, "job", otel.name = name, attempt = assignment.attempt as i64),
+        );
+        Ok(Task { span, files: recipe.files(find)?, recipe, input: Packet::from_blobs(blobs).ok(), length })
     }
 
     fn report(&self, Ended { attempt, inputs, result }: Ended) {

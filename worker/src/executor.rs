@@ -20,6 +20,8 @@ pub(crate) struct Task {
     pub input: Option<Packet>,
     /// Present if this is a segment.
     pub length: Option<Duration>,
+    /// It ends when the task is dropped.
+    pub span: tracing::Span,
 }
 
 /// What a task and its watcher share.
@@ -62,8 +64,9 @@ impl Executor {
     }
 
     /// A panic fails the task, and nothing else.
-    pub fn execute(&mut self, task: &Task, gauge: &Gauge) -> Result<Done> {
-        Error::catch_panic(|| self.try_execute(task, gauge)).inspect_err(|_| self.runners.0.clear())
+    pub fn execute(&mut self, task: Task, gauge: &Gauge) -> Result<Done> {
+        Error::catch_panic(|| task.span.in_scope(|| self.try_execute(&task, gauge)))
+            .inspect_err(|_| self.runners.0.clear())
     }
 
     fn try_execute(&mut self, task: &Task, gauge: &Gauge) -> Result<Done> {

@@ -73,7 +73,7 @@ impl Slots {
         let work = move || {
             tasks
                 .iter()
-                .try_for_each(|(ticket, task, gauge)| finish.send((ticket, executor.execute(&task, &gauge))).ok())
+                .try_for_each(|(ticket, task, gauge)| finish.send((ticket, executor.execute(task, &gauge))).ok())
         };
         let spawned = std::thread::Builder::new().name("compute".to_owned()).spawn(work);
         spawned.map(|_| thread).map_err(|error| Error::failure(format!("cannot start a compute thread: {error}")))

@@ -11,6 +11,7 @@ use super::Profile;
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
     pub placement: Placement,
+    pub priority: i32,
     /// What its learner's jobs need.
     pub device: Option<Device>,
     /// The time between checkpoints.
@@ -52,6 +53,10 @@ pub enum Event<J, C> {
         device: Option<Device>,
     },
     Heard {
+        worker: WorkerId,
+    },
+    /// It wants no more work, and is to be dismissed once it has reported what it has.
+    Draining {
         worker: WorkerId,
     },
     Left {
@@ -109,7 +114,7 @@ pub enum Action<J, C> {
         worker: WorkerId,
         attempt: AttemptId,
     },
-    /// Close the connection of a worker that has been given up.
+    /// Close the connection of a worker that has drained, or has been given up.
     Dismiss {
         worker: WorkerId,
     },
@@ -140,4 +145,12 @@ pub enum Work<J> {
     /// Train for this long from the latest checkpoint, and evaluate if that ends the training.
     Segment(Duration),
     Job(J),
+}
+
+/// The demand for one kind of worker.
+pub struct Load {
+    pub slots: usize,
+    pub running: usize,
+    /// Trials and jobs.
+    pub waiting: usize,
 }

@@ -17,7 +17,7 @@ use std::time::Duration;
 use rollgrid_common::spec::{Device, Placement};
 use rollgrid_common::{AttemptId, RunId, TrialId, WorkerId};
 
-pub use messages::{Action, Event, Next, Plan, Reached, Report, Stage, Work};
+pub use messages::{Action, Event, Load, Next, Plan, Reached, Report, Stage, Work};
 pub use placement::Profile;
 use placement::{Mode, Placer};
 use pool::{Class, JobId, Placed, Pool};
@@ -87,6 +87,11 @@ impl<J: Clone, C> Scheduler<J, C> {
         self.pool.all_slots()
     }
 
+    pub fn load(&self, device: Option<Device>) -> Load {
+        let load = self.pool.load(device);
+        Load { waiting: load.waiting + self.queues.get(&device).map_or(0, Queue::waiting), ..load }
+    }
+
     /// The device that a trial needs and no worker offers.
     pub fn waiting_for(&self, trial: &TrialId) -> Option<Device> {
         self.trials.get(trial)?.plan.device.filter(|&device| self.pool.slots(Some(device)) == 0)
@@ -101,7 +106,16 @@ impl<J: Clone, C> Scheduler<J, C> {
             Event::Joined { worker, slots, device } => self.pool.join(worker, slots, device, now),
             Event::Heard { worker } => self.pool.heard(worker, now),
             Event::Left { worker } => self.lose(worker),
-            Event::Reported { worker, attempt, report } => self.reported(worker, attempt, report),
+            Event::Draining { worker } => {
+                self.actions.extend(
+                    self.pool.drain(worker).into_iter().map(|(worker, attempt)| Action::WrapUp { worker, attempt }),
+                );
+                self.dismiss_if_drained(worker);
+            }
+            Event::Reported { worker, attempt, report } => {
+                self.reported(worker, attempt, report);
+                self.dismiss_if_drained(worker);
+            }
             Event::Advanced { trial, next } => self.advanced(trial, next),
             Event::Saved { trial, result } => self.saved(trial, result),
             Event::Tick => self.tick(),
@@ -116,14 +130,13 @@ impl<J: Clone, C> Scheduler<J, C> {
     }
 
     fn next_in_turn(&mut self) -> Option<TrialId> {
-        let with_room = self.queues.iter_mut().filter(|(class, queue)| queue.active() < self.pool.slots(**class));
-        with_room.filter_map(|(_, queue)| queue.begin()).next()
+        self.queues.iter_mut().find_map(|(&class, queue)| queue.begin(self.pool.slots(class)))
     }
 
     fn enqueue(&mut self, id: TrialId, plan: Plan, steps: Option<u64>) {
         let checkpoint = steps.map(|steps| (steps, Stage::Training));
         self.trials.entry(id).or_insert_with_key(|id| {
-            self.queues.entry(plan.device).or_default().push(id, false);
+            self.queues.entry(plan.device).or_default().push(id, plan.priority, false);
             Trial { plan, checkpoint, phase: Phase::Waiting, placer: Placer::default(), lateness: [None; 2] }
         });
     }
@@ -141,7 +154,7 @@ impl<J: Clone, C> Scheduler<J, C> {
         let width = self.width();
         let Some(trial) = self.trials.get_mut(&id) else { return };
         // Packed, a trial would keep its device waiting through every rollout.
-        let Plan { placement, device, interval } = trial.plan;
+        let Plan { placement, device, interval, .. } = trial.plan;
         let placement = if placement == Placement::Auto && device.is_some() { Placement::Spread } else { placement };
         let (length, class) = match (trial.placer.choose(placement, width, interval), trial.checkpoint) {
             ((Mode::Spread, length), Some((_, Stage::Training))) => {
@@ -227,18 +240,21 @@ impl<J: Clone, C> Scheduler<J, C> {
     fn save(&mut self, id: TrialId, reached: Reached<C>, seconds: f64) {
         let Some(trial) = self.trials.get_mut(&id) else { return };
         (trial.checkpoint, trial.phase) = (Some((reached.steps, reached.stage)), Phase::Saving);
-        self.queues.entry(trial.plan.device).or_default().end(&id.run);
+        self.queues.entry(trial.plan.device).or_default().end(&id.run, reached.stage != Stage::Evaluated);
         self.actions.push(Action::Save { trial: id, checkpoint: reached.checkpoint, seconds });
     }
 
     fn saved(&mut self, id: TrialId, result: Result<(), String>) {
         let Some(trial) = self.trials.get_mut(&id).filter(|trial| matches!(trial.phase, Phase::Saving)) else { return };
-        if result.is_err() || matches!(trial.checkpoint, Some((_, Stage::Evaluated))) || self.halting.contains_key(&id)
-        {
+        let is_finished = matches!(trial.checkpoint, Some((_, Stage::Evaluated)));
+        if !is_finished {
+            self.queues.entry(trial.plan.device).or_default().returned(&id.run);
+        }
+        if result.is_err() || is_finished || self.halting.contains_key(&id) {
             return self.retire(id, result.err());
         }
         trial.phase = Phase::Waiting;
-        self.queues.entry(trial.plan.device).or_default().push(&id, true);
+        self.queues.entry(trial.plan.device).or_default().push(&id, trial.plan.priority, true);
     }
 
     fn retire(&mut self, id: TrialId, failure: Option<String>) {
@@ -252,7 +268,7 @@ impl<J: Clone, C> Scheduler<J, C> {
         if let Some(jobs) = jobs {
             let attempts = jobs.into_iter().flat_map(|job| self.pool.cancel(job)).collect();
             self.abort(attempts);
-            self.queues.entry(trial.plan.device).or_default().end(&id.run);
+            self.queues.entry(trial.plan.device).or_default().end(&id.run, false);
         }
         if self.trials_of(&id.run).next().is_none() {
             self.queues.values_mut().for_each(|queue| queue.forget(&id.run));
@@ -273,6 +289,13 @@ impl<J: Clone, C> Scheduler<J, C> {
                 Phase::Waiting | Phase::Packed(_) => self.retire(id, None),
                 Phase::Advancing(_) | Phase::Gathering { .. } | Phase::Saving => {}
             }
+        }
+    }
+
+    fn dismiss_if_drained(&mut self, worker: WorkerId) {
+        if self.pool.has_drained(worker) {
+            self.pool.leave(worker);
+            self.actions.push(Action::Dismiss { worker });
         }
     }
 

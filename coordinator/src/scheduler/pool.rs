@@ -7,8 +7,14 @@ use std::time::Duration;
 use rollgrid_common::spec::Device;
 use rollgrid_common::{AttemptId, WorkerId};
 
+use super::Load;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct JobId(u64);
+
+/// A job that has lost this many workers may be what kills them. Two such never share a worker, so that one that is
+/// only a bystander gets through.
+const SUSPECT_LOSSES: u32 = 3;
 
 /// An attempt, and where it runs.
 pub(super) type Placed = (WorkerId, AttemptId);
@@ -18,9 +24,16 @@ pub(super) type Class = Option<Device>;
 
 struct Worker {
     class: Class,
+    /// Zero once it is draining.
     slots: usize,
     attempts: BTreeSet<AttemptId>,
     heard: Duration,
+}
+
+impl Worker {
+    fn free(&self) -> usize {
+        self.slots.saturating_sub(self.attempts.len())
+    }
 }
 
 struct Job<T> {
@@ -54,14 +67,16 @@ pub(super) struct Pool<T> {
     jobs: BTreeMap<JobId, Job<T>>,
     /// Jobs without an attempt. They may still name cancelled ones.
     queues: BTreeMap<Class, VecDeque<JobId>>,
+    /// Waiting jobs that have lost many workers.
+    suspects: Vec<JobId>,
     attempts: BTreeMap<AttemptId, Attempt>,
     serial: u64,
 }
 
 impl<T> Pool<T> {
     pub fn new() -> Self {
-        let (workers, free, slots, jobs, queues, attempts) = Default::default();
-        Self { workers, free, slots, jobs, queues, attempts, serial: 0 }
+        let (workers, free, slots, jobs, queues, suspects, attempts) = Default::default();
+        Self { workers, free, slots, jobs, queues, suspects, attempts, serial: 0 }
     }
 
     pub fn all_slots(&self) -> usize {
@@ -101,6 +116,24 @@ impl<T> Pool<T> {
         *self.slots.entry(class).or_default() += slots;
     }
 
+    /// Takes away a worker's slots. Gives its attempts.
+    pub fn drain(&mut self, id: WorkerId) -> Vec<Placed> {
+        let Some(worker) = self.workers.get_mut(&id) else { return Vec::new() };
+        self.free.remove(&(worker.class, Reverse(worker.free()), id));
+        *self.slots.entry(worker.class).or_default() -= std::mem::take(&mut worker.slots);
+        worker.attempts.iter().map(|&attempt| (id, attempt)).collect()
+    }
+
+    pub fn has_drained(&self, id: WorkerId) -> bool {
+        self.workers.get(&id).is_some_and(|worker| worker.slots == 0 && worker.attempts.is_empty())
+    }
+
+    pub fn load(&self, class: Class) -> Load {
+        let running = self.jobs.values().filter(|job| job.class == class && !job.running.is_empty()).count();
+        let waiting = self.jobs.values().filter(|job| job.class == class).count() - running;
+        Load { slots: self.slots.get(&class).copied().unwrap_or(0), running, waiting }
+    }
+
     pub fn heard(&mut self, id: WorkerId, now: Duration) {
         if let Some(worker) = self.workers.get_mut(&id) {
             worker.heard = now;
@@ -114,7 +147,7 @@ impl<T> Pool<T> {
     /// Gives the jobs that are left without an attempt, and go first in the queue.
     pub fn leave(&mut self, id: WorkerId) -> Vec<JobId> {
         let Some(worker) = self.workers.remove(&id) else { return Vec::new() };
-        self.free.remove(&(worker.class, Reverse(worker.slots - worker.attempts.len()), id));
+        self.free.remove(&(worker.class, Reverse(worker.free()), id));
         *self.slots.entry(worker.class).or_default() -= worker.slots;
         let mut orphans = Vec::new();
         for attempt in worker.attempts.iter().filter_map(|attempt| self.attempts.remove(attempt)) {
@@ -122,7 +155,11 @@ impl<T> Pool<T> {
             job.running.retain(|&(worker, _)| worker != id);
             if job.running.is_empty() {
                 job.losses += 1;
-                self.queues.entry(job.class).or_default().push_front(attempt.job);
+                if job.losses >= SUSPECT_LOSSES {
+                    self.suspects.push(attempt.job);
+                } else {
+                    self.queues.entry(job.class).or_default().push_front(attempt.job);
+                }
                 orphans.push(attempt.job);
             }
         }
@@ -152,6 +189,17 @@ impl<T> Pool<T> {
 
     /// Starts the first job of a queue for which a slot is free. Jobs that need a device go first.
     pub fn start_next(&mut self, now: Duration) -> Option<(JobId, Placed)> {
+        self.suspects.retain(|job| self.jobs.contains_key(job));
+        let is_suspect =
+            |attempt| self.jobs.get(&self.attempts[attempt].job).is_some_and(|job| job.losses >= SUSPECT_LOSSES);
+        let place =
+            |job| self.idle(self.jobs[job].class).find(|worker| !self.workers[worker].attempts.iter().any(is_suspect));
+        if let Some((index, worker)) =
+            self.suspects.iter().enumerate().find_map(|(index, job)| Some((index, place(job)?)))
+        {
+            let job = self.suspects.remove(index);
+            return Some((job, self.start(job, worker, now)));
+        }
         loop {
             let waiting = self.queues.iter().rev().filter(|(_, queue)| !queue.is_empty());
             let (class, worker) = waiting.filter_map(|(&class, _)| Some((class, self.idle(class).next()?))).next()?;
@@ -187,9 +235,9 @@ impl<T> Pool<T> {
     /// Changes a worker's attempts, and keeps `free` true.
     fn change<R>(&mut self, id: WorkerId, change: impl FnOnce(&mut BTreeSet<AttemptId>) -> R) -> Option<R> {
         let worker = self.workers.get_mut(&id)?;
-        self.free.remove(&(worker.class, Reverse(worker.slots - worker.attempts.len()), id));
+        self.free.remove(&(worker.class, Reverse(worker.free()), id));
         let result = change(&mut worker.attempts);
-        let free = worker.slots - worker.attempts.len();
+        let free = worker.free();
         self.free.extend((free > 0).then_some((worker.class, Reverse(free), id)));
         Some(result)
     }

@@ -1,18 +1,22 @@
 //! Trials waiting for a stint, and whose turn it is.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 
 use rollgrid_common::{RunId, TrialId};
 
 #[derive(Default)]
 struct Share {
+    priority: i32,
     waiting: VecDeque<u32>,
     active: usize,
+    /// Trials that are saving a checkpoint and will then want a slot again.
+    returning: usize,
     /// The number of its latest turn.
     served: u64,
 }
 
-/// Shares stints fairly: the run with the fewest in progress goes next, and equals take turns.
+/// The highest priority goes first. Within one, the run with the fewest stints in progress does, and equals take turns.
 #[derive(Default)]
 pub(super) struct Queue {
     runs: BTreeMap<RunId, Share>,
@@ -21,32 +25,43 @@ pub(super) struct Queue {
 }
 
 impl Queue {
-    /// How many stints are in progress.
-    pub fn active(&self) -> usize {
-        self.active
+    pub fn waiting(&self) -> usize {
+        self.runs.values().map(|share| share.waiting.len()).sum()
     }
 
     /// A trial that is `continuing` goes first in its run, so that few are half done at any time.
-    pub fn push(&mut self, trial: &TrialId, continuing: bool) {
-        let waiting = &mut self.runs.entry(trial.run.clone()).or_default().waiting;
-        if continuing { waiting.push_front(trial.index) } else { waiting.push_back(trial.index) }
+    pub fn push(&mut self, trial: &TrialId, priority: i32, continuing: bool) {
+        let share = self.runs.entry(trial.run.clone()).or_default();
+        share.priority = priority;
+        if continuing { share.waiting.push_front(trial.index) } else { share.waiting.push_back(trial.index) }
     }
 
-    /// The trial whose stint now begins.
-    pub fn begin(&mut self) -> Option<TrialId> {
-        let ready = self.runs.iter_mut().filter(|(_, share)| !share.waiting.is_empty());
-        let (run, share) = ready.min_by_key(|(_, share)| (share.active, share.served))?;
+    /// The trial whose stint now begins, if `slots` leave room. A slot is kept for each returning trial of a higher
+    /// priority, which would otherwise lose its place at every checkpoint.
+    pub fn begin(&mut self, slots: usize) -> Option<TrialId> {
+        let room = slots.checked_sub(self.active).filter(|&room| room > 0)?;
+        let ready = self.runs.iter().filter(|(_, share)| !share.waiting.is_empty());
+        let (run, next) = ready.min_by_key(|(_, share)| (Reverse(share.priority), share.active, share.served))?;
+        let kept: usize =
+            self.runs.values().filter(|share| share.priority > next.priority).map(|share| share.returning).sum();
+        let run = (room > kept).then(|| run.clone())?;
+        let share = self.runs.get_mut(&run)?;
         self.turns += 1;
         self.active += 1;
         (share.active, share.served) = (share.active + 1, self.turns);
-        Some(TrialId { run: run.clone(), index: share.waiting.pop_front()? })
+        Some(TrialId { index: share.waiting.pop_front()?, run })
     }
 
-    pub fn end(&mut self, run: &RunId) {
+    pub fn end(&mut self, run: &RunId, is_returning: bool) {
         if let Some(share) = self.runs.get_mut(run) {
+            share.returning += usize::from(is_returning);
             share.active -= 1;
             self.active -= 1;
         }
+    }
+
+    pub fn returned(&mut self, run: &RunId) {
+        self.runs.entry(run.clone()).and_modify(|share| share.returning -= 1);
     }
 
     /// Drops a run's waiting trials.

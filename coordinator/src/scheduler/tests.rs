@@ -37,7 +37,7 @@ impl Bench {
     fn enqueue(&mut self, trial: TrialId, placement: Placement) -> Vec<Act> {
         self.send(Event::Enqueued {
             trial,
-            plan: Plan { placement, device: None, interval: Duration::from_secs(4) },
+            plan: Plan { placement, priority: 0, device: None, interval: Duration::from_secs(4) },
             steps: Some(0),
         })
     }
@@ -173,7 +173,7 @@ fn a_learner_waits_for_its_device_and_rollouts_stay_off_it() {
     let mut bench = Bench::new();
     bench.join(1, 1);
     bench.send(Event::Joined { worker: WorkerId(2), slots: 1, device: Some(Device::Cpu) });
-    let plan = Plan { placement: Placement::Auto, device: Some(Device::Cuda), interval: Duration::ZERO };
+    let plan = Plan { placement: Placement::Auto, priority: 0, device: Some(Device::Cuda), interval: Duration::ZERO };
     assert!(bench.send(Event::Enqueued { trial: trial("a", 0), plan, steps: Some(0) }).is_empty());
     assert_eq!(bench.scheduler.waiting_for(&trial("a", 0)), Some(Device::Cuda));
     bench.send(Event::Joined { worker: WorkerId(3), slots: 4, device: Some(Device::Cuda) });
@@ -188,4 +188,51 @@ fn a_learner_waits_for_its_device_and_rollouts_stay_off_it() {
         }
         assert_eq!(workers, [WorkerId(worker); 2]);
     }
+}
+
+#[test]
+fn a_higher_priority_keeps_its_slot_across_checkpoints() {
+    let mut bench = Bench::new();
+    bench.enqueue(trial("low", 0), Placement::Packed);
+    let plan = Plan { placement: Placement::Packed, priority: 1, device: None, interval: Duration::ZERO };
+    bench.send(Event::Enqueued { trial: trial("high", 0), plan, steps: None });
+    let first = assigned(&bench.join(1, 1)).remove(0);
+    assert!(assigned(&bench.end_segment(first.0, 1, Stage::Training)).is_empty());
+    let second = assigned(&bench.saved(trial("high", 0))).remove(0);
+    let third = assigned(&bench.end_segment(second.0, 2, Stage::Evaluated)).remove(0);
+    assert_eq!([first.1, second.1, third.1], [trial("high", 0), trial("high", 0), trial("low", 0)]);
+}
+
+#[test]
+fn a_draining_worker_hands_in_its_work_and_gets_no_more() {
+    let mut bench = Bench::new();
+    bench.join(1, 2);
+    let running = assigned(&bench.enqueue(trial("a", 0), Placement::Packed))[0].0;
+    assert!(matches!(bench.send(Event::Draining { worker: WorkerId(1) })[..], [Action::WrapUp { .. }]));
+    assert!(bench.enqueue(trial("a", 1), Placement::Packed).is_empty());
+    assert!(matches!(
+        bench.end_segment(running, 1, Stage::Training)[..],
+        [Action::Save { .. }, Action::Dismiss { .. }]
+    ));
+}
+
+#[test]
+fn a_bystander_is_parted_from_the_job_that_kills_their_workers() {
+    let mut bench = Bench::new();
+    (0..2).for_each(|index| drop(bench.enqueue(trial("a", index), Placement::Packed)));
+    let mut failed = Vec::new();
+    for worker in 1..30 {
+        let mut running = assigned(&bench.join(worker, 2));
+        if let [(placed, TrialId { index: 1, .. })] = running[..] {
+            running = assigned(&bench.end_segment(placed, 1, Stage::Evaluated));
+        }
+        for action in running.first().map(|_| bench.send(Event::Left { worker: WorkerId(worker) })).unwrap_or_default()
+        {
+            failed.extend(if let Action::Retire { trial, .. } = action { Some(trial.index) } else { None });
+        }
+        if !failed.is_empty() {
+            break;
+        }
+    }
+    assert_eq!(failed, [0]);
 }

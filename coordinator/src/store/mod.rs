@@ -4,42 +4,60 @@
 //! to itself and saves one checkpoint at a time, so collecting needs no counts and no locks.
 
 mod blobs;
+mod embedded;
+#[cfg(feature = "etcd")]
+mod etcd;
 mod folder;
-mod records;
 mod schema;
+mod tenure;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use rollgrid_common::spec::{Files, Recipe};
-use rollgrid_common::{Blob, BlobId, Error, Packet, Result, RunId, TrialId};
+use rollgrid_common::{Blob, BlobId, Error, ErrorKind, Packet, Result, RunId, TrialId};
 
-use blobs::Blobs;
+pub use blobs::Blobs;
+use embedded::Embedded;
+#[cfg(feature = "etcd")]
+pub use etcd::{Etcd, Term};
 pub use folder::Access;
 use folder::Folder;
-use records::Records;
 pub use schema::{Checkpoint, RunRecord, StoredRun, TrialRecord};
 pub(crate) use schema::{inputs_folder, trial_folder};
+use tenure::Tenure;
 
-/// How many checkpoints of a trial are kept, so that damage to the latest is not the end.
+/// How many of a trial's latest checkpoints are kept, so that damage to one is not the end. Its best is kept too.
 const KEPT_CHECKPOINTS: usize = 3;
+
+/// Keys with their encoded records.
+pub type Entries = Vec<(String, Vec<u8>)>;
 
 pub struct Store {
     records: Records,
     blobs: Blobs,
-    /// Last, so that its lock outlasts the others.
-    folder: Folder,
+    pub(crate) tenure: Tenure,
+}
+
+enum Records {
+    /// The folder is second, so that its lock outlasts the database.
+    Embedded(Embedded, #[expect(dead_code, reason = "it is held for its lock")] Folder),
+    #[cfg(feature = "etcd")]
+    Etcd(Term),
 }
 
 impl Store {
     /// Opens a run folder or a coordinator's state folder; they have the same format.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         let folder = Folder::lock(path, access)?;
-        Ok(Self {
-            records: Records::open(&folder.records(), access)?,
-            blobs: Blobs::open(&folder.blobs(), access)?,
-            folder,
-        })
+        let (records, blobs) = (Embedded::open(&folder.records(), access)?, Blobs::in_folder(&folder.blobs(), access)?);
+        Ok(Self { records: Records::Embedded(records, folder), blobs, tenure: Tenure::default() })
+    }
+
+    /// A cluster's store, for as long as this process leads.
+    #[cfg(feature = "etcd")]
+    pub fn for_term(term: Term, blobs: Blobs) -> Self {
+        Self { tenure: term.tenure.clone(), records: Records::Etcd(term), blobs }
     }
 
     /// Whether `path` holds a store.
@@ -49,7 +67,16 @@ impl Store {
 
     /// Every run, oldest first.
     pub async fn runs(&self) -> Result<Vec<StoredRun>> {
-        schema::assemble(self.records.all().await?).map_err(|error| error.context(self.folder.records().display()))
+        schema::assemble(self.records().await?)
+    }
+
+    /// In the order of their keys.
+    pub async fn records(&self) -> Result<Entries> {
+        match &self.records {
+            Records::Embedded(records, _) => records.all().await,
+            #[cfg(feature = "etcd")]
+            Records::Etcd(term) => term.all().await,
+        }
     }
 
     pub async fn files(&self, run: &RunId, recipe: &Recipe) -> Result<Files> {
@@ -80,6 +107,7 @@ impl Store {
                     let warn = |fault| format!("{fault}; using the one at {steps} steps");
                     return Ok((Some(packet), faults.into_iter().map(warn).collect()));
                 }
+                Err(error) if error.kind() != ErrorKind::Input => return Err(error),
                 Err(error) => faults.push(format!("the checkpoint at {steps} steps is damaged ({error})")),
             }
         }
@@ -90,16 +118,20 @@ impl Store {
     }
 
     pub(crate) async fn blob(&self, folder: &str, id: BlobId) -> Result<Blob> {
-        self.blobs.get(folder, id).await
+        self.tenure.persist(|| self.blobs.get(folder, id)).await
     }
 
     pub async fn put_blob(&self, folder: &str, blob: &Blob) -> Result<()> {
-        self.blobs.put(folder, blob).await
+        self.tenure.persist(|| self.blobs.put(folder, blob)).await
     }
 
-    /// Writes records as they were encoded, all or none.
-    pub async fn put_records(&self, records: Vec<(String, Vec<u8>)>) -> Result<()> {
-        self.records.put(records).await
+    /// Writes records durably. If it fails, some of the first may have been written, but never a later one without them.
+    pub async fn put_records(&self, entries: Entries) -> Result<()> {
+        match &self.records {
+            Records::Embedded(records, _) => records.put(entries).await,
+            #[cfg(feature = "etcd")]
+            Records::Etcd(term) => term.put(entries).await,
+        }
     }
 
     /// Adds a checkpoint, of whose blobs `fresh` holds those that the latest one lacks. Gives the new record.
@@ -117,15 +149,21 @@ impl Store {
         }
         record.checkpoints.pop_if(|latest| latest.blobs == checkpoint.blobs);
         record.checkpoints.push(checkpoint);
-        let surplus = record.checkpoints.len().saturating_sub(KEPT_CHECKPOINTS);
-        record.checkpoints.drain(..surplus);
+        // The listing comes before the write that proves this process still leads, so it holds nothing of a later leader's.
+        let listed = if record.keep_only(KEPT_CHECKPOINTS) { self.blobs.list(&folder).await } else { Ok(Vec::new()) };
         self.put_records(vec![record.encode(trial)]).await?;
-        if surplus > 0 {
-            let kept = record.checkpoints.iter().flat_map(|checkpoint| &checkpoint.blobs).copied().collect();
-            // The checkpoint is safe already, and the next one collects whatever this leaves.
-            if let Err(error) = self.blobs.keep_only(&folder, &kept).await {
-                tracing::warn!("{error}");
+        let kept: BTreeSet<&BlobId> = record.checkpoints.iter().flat_map(|checkpoint| &checkpoint.blobs).collect();
+        let collect = async {
+            for id in listed? {
+                if !kept.contains(&id) && !self.tenure.has_ended() {
+                    self.blobs.delete(&folder, id).await?;
+                }
             }
+            Ok::<_, Error>(())
+        };
+        // The checkpoint is safe already, and the next one collects whatever this leaves.
+        if let Err(error) = collect.await {
+            tracing::warn!("{error}");
         }
         Ok(record)
     }
@@ -150,13 +188,13 @@ mod tests {
         let (trial, mut record) = (TrialId { run: "run".into(), index: 0 }, TrialRecord::new(1));
         for steps in 0..40 {
             let blobs = [Blob::new(format!("state {steps}")), Blob::new("shared")];
-            let progress = Progress { steps, ..Progress::default() };
+            let progress = Progress { steps, train_return: Some(-(steps.abs_diff(7) as f64)), iterations: 0 };
             let checkpoint =
                 Checkpoint { blobs: blobs.iter().map(Blob::id).collect(), progress, train_seconds: 0.0, outcome: None };
             record = store.save(&trial, record, checkpoint, &blobs).await.unwrap();
         }
-        assert_eq!(record.checkpoints.iter().map(|kept| kept.progress.steps).collect::<Vec<_>>(), [37, 38, 39]);
-        assert_eq!(std::fs::read_dir(folder.path().join("blobs/run/0")).unwrap().count(), KEPT_CHECKPOINTS + 1);
+        assert_eq!(record.checkpoints.iter().map(|kept| kept.progress.steps).collect::<Vec<_>>(), [7, 37, 38, 39]);
+        assert_eq!(std::fs::read_dir(folder.path().join("blobs/run/0")).unwrap().count(), KEPT_CHECKPOINTS + 2);
         assert_eq!(store.load(&trial, &record.checkpoints[0]).await.unwrap().parts[0].bytes(), "shared");
     }
 }

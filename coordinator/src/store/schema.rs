@@ -76,6 +76,22 @@ impl TrialRecord {
         self.checkpoints.last()
     }
 
+    /// The kept checkpoint with the highest training return; of equals, the latest.
+    pub fn best(&self) -> Option<&Checkpoint> {
+        let score = |checkpoint: &Checkpoint| checkpoint.progress.train_return.unwrap_or(f64::NEG_INFINITY);
+        self.checkpoints.iter().max_by(|a, b| score(a).total_cmp(&score(b)))
+    }
+
+    /// Keeps the best checkpoint and the `latest` ones, and says whether there were others.
+    pub(crate) fn keep_only(&mut self, latest: usize) -> bool {
+        let (best, count, mut index) = (self.best().map(|best| best.progress.steps), self.checkpoints.len(), 0);
+        self.checkpoints.retain(|checkpoint| {
+            index += 1;
+            index + latest > count || Some(checkpoint.progress.steps) == best
+        });
+        self.checkpoints.len() < count
+    }
+
     pub fn outcome(&self) -> Option<&Outcome> {
         self.latest()?.outcome.as_ref()
     }

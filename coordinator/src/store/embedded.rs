@@ -7,14 +7,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use rollgrid_common::{Error, Result};
 
-use super::{Access, write_error};
+use super::{Access, Entries, write_error};
 
 const TABLE: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
 const CACHE_BYTES: usize = 16 << 20;
 
-type Entries = Vec<(String, Vec<u8>)>;
-
-pub(super) struct Records(Arc<Inner>);
+pub(super) struct Embedded(Arc<Inner>);
 
 struct Inner {
     path: PathBuf,
@@ -23,7 +21,7 @@ struct Inner {
     database: Mutex<Option<Database>>,
 }
 
-impl Records {
+impl Embedded {
     pub fn open(path: &Path, access: Access) -> Result<Self> {
         if !path.exists() {
             create(path).map_err(|error| write_error(path.display(), error))?;

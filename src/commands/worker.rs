@@ -1,0 +1,45 @@
+//! `rollgrid worker`.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use rollgrid_common::Result;
+use rollgrid_common::spec::Device;
+use rollgrid_worker::Worker;
+
+use super::Context;
+use crate::client::Coordinators;
+use crate::signals;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    coordinators: Coordinators,
+    /// How many jobs to run at once [default: one for each core within the CPU quota, or one with a GPU].
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=4096))]
+    slots: Option<u32>,
+    /// Offer `cpu` or `cuda` to learners, through libtorch. Such a worker takes other jobs only while no plain one is there.
+    #[arg(long)]
+    device: Option<Device>,
+    /// How long to go on after SIGTERM, to hand in the work in progress.
+    #[arg(long, value_name = "SECONDS", default_value_t = 25)]
+    drain_seconds: u32,
+}
+
+pub async fn worker(arguments: Arguments, context: Context) -> Result<ExitCode> {
+    let slots = arguments.slots.unwrap_or(if arguments.device == Some(Device::Cuda) { 1 } else { super::cores() });
+    let (routes, worker) =
+        (arguments.coordinators.routes()?, Worker::new(context.registry, context.kernels, slots, arguments.device)?);
+    let (stop_request, drain) = (signals::stop_request()?, worker.drain_handle());
+    let give_up = async {
+        stop_request.await;
+        tracing::info!("draining");
+        drain();
+        tokio::time::sleep(Duration::from_secs(arguments.drain_seconds.into())).await;
+    };
+    tokio::select! {
+        ended = worker.run(routes) => ended?,
+        () = give_up => tracing::warn!("leaving unfinished work to other workers"),
+    }
+    Ok(ExitCode::SUCCESS)
+}
