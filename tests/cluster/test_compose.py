@@ -85,15 +85,20 @@ def compose(desk):
 
 
 def test_the_cluster_trains_through_a_container_kill_and_a_network_cut(desk, compose):
-    sets = "--set stop.iterations=3000"
-    wait_until("it is submitted", lambda: desk.run(f"submit tiny.toml {sets}").returncode == 0)
+    # It never ends by itself, however slow Docker is.
+    wait_until("it is submitted", lambda: desk.run("submit tiny.toml --set stop.iterations=1e9").returncode == 0)
     wait_until("it trains", lambda: desk.trial()["train_seconds"])
     workers = compose("ps -q worker").split()
     assert output("docker", "inspect", "--format", "{{.Config.User}}", workers[0]) == "10001:10001"
 
+    def goes_on():
+        steps = desk.trial()["steps"]
+        wait_until("it goes on", lambda: desk.trial()["steps"] > steps + 10_000)
+
     compose("kill " + next(name for name in ("coordinator-a", "coordinator-b") if "leading" in compose(f"logs {name}")))
-    steps = desk.trial()["steps"]
-    wait_until("it goes on", lambda: desk.trial()["steps"] > steps)
+    goes_on()
     output("docker", "network", "disconnect", compose.network, workers[0])
-    assert desk.trial()["state"] == "running", "it ended too soon to be disturbed"
-    assert desk.trial(f"submit tiny.toml --wait {sets}")["policy_sha256"] == undisturbed(desk, sets)
+    goes_on()
+    desk.json("cancel tiny")
+    iterations = desk.trial("download tiny --out copy")["iterations"]
+    assert desk.json("evaluate copy")["policy_sha256"] == undisturbed(desk, f"--set stop.iterations={iterations}")
