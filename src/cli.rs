@@ -8,7 +8,7 @@ use rollgrid_algorithms::Registry;
 use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_nn::Kernels;
 
-use crate::commands::{Context, check, coordinator, evaluate, init, remote, run, worker};
+use crate::commands::{Context, check, coordinator, evaluate, init, remote, report, run, worker};
 use crate::console;
 use crate::telemetry::{LogFormat, Telemetry};
 
@@ -36,6 +36,8 @@ enum Command {
     Run(run::Arguments),
     /// Score a run's policy beside the baselines.
     Evaluate(evaluate::Arguments),
+    /// Write a run's results as one HTML page.
+    Report(report::Arguments),
     /// Write a starter spec, with every setting explained.
     Init(init::Arguments),
     /// Check a spec and its data, without training.
@@ -89,6 +91,7 @@ fn execute(command: Command, registry: Registry, json: bool, log_format: LogForm
         match command {
             Command::Run(arguments) => run::run(arguments, &context).await,
             Command::Evaluate(arguments) => evaluate::evaluate(arguments, &context).await,
+            Command::Report(arguments) => report::report(arguments, &context).await,
             Command::Init(arguments) => init::init(arguments, &context),
             Command::Check(arguments) => check::check(arguments, &context).await,
             Command::Coordinator(arguments) => coordinator::coordinator(*arguments, context).await,

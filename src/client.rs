@@ -87,12 +87,18 @@ impl Client {
 
     pub async fn submit(&mut self, file: &SpecFile, resume: Option<String>) -> Result<RunStatus> {
         let (spec_json, files) =
-            (serde_json::Value::from(settings::to_table(&file.spec)).to_string(), file.files.blobs());
+            (serde_json::Value::from(settings::to_table(&file.recipe.spec)).to_string(), file.files.blobs());
         let submission =
             Upload::Submission(proto::Submission { spec_json, file_keys: files.keys().cloned().collect(), resume });
         let parts = [submission].into_iter().chain(files.values().flat_map(proto::chunks).map(Upload::Chunk));
         let parts: Vec<_> = parts.map(|part| proto::SubmitRequest { part: Some(part) }).collect();
-        Ok(self.0.submit(tokio_stream::iter(parts)).await.map_err(to_error)?.into_inner())
+        let status = self.0.submit(tokio_stream::iter(parts)).await.map_err(to_error)?.into_inner();
+        self.whole(status).await
+    }
+
+    /// `status`, or a later one if it lacks some of its trials.
+    async fn whole(&mut self, status: RunStatus) -> Result<RunStatus> {
+        if status.more { self.status(&status.id).await } else { Ok(status) }
     }
 
     pub async fn list(&mut self) -> Result<Vec<RunSummary>> {
@@ -104,14 +110,15 @@ impl Client {
     }
 
     pub async fn status(&mut self, run: &str) -> Result<RunStatus> {
-        next(&mut self.watch(run).await?).await
+        let mut status = RunStatus::default();
+        update(&mut status, &mut self.watch(run).await?).await.map(|()| status)
     }
 
     /// Shows each status to `see`, and gives the last.
     pub async fn wait(&mut self, run: &str, mut see: impl FnMut(&RunStatus)) -> Result<RunStatus> {
-        let mut statuses = self.watch(run).await?;
+        let (mut statuses, mut status) = (self.watch(run).await?, RunStatus::default());
         loop {
-            let status = next(&mut statuses).await?;
+            update(&mut status, &mut statuses).await?;
             see(&status);
             if status.state().has_ended() {
                 return Ok(status);
@@ -120,7 +127,8 @@ impl Client {
     }
 
     pub async fn cancel(&mut self, run: &str) -> Result<RunStatus> {
-        Ok(self.0.cancel(RunRequest { run: run.to_owned() }).await.map_err(to_error)?.into_inner())
+        let status = self.0.cancel(RunRequest { run: run.to_owned() }).await.map_err(to_error)?.into_inner();
+        self.whole(status).await
     }
 
     /// The records are written last and together, so a broken download leaves the store as it was.
@@ -139,10 +147,13 @@ impl Client {
     }
 }
 
-async fn next(statuses: &mut Streaming<RunStatus>) -> Result<RunStatus> {
-    statuses
-        .message()
-        .await
-        .and_then(|status| status.ok_or_else(|| tonic::Status::unavailable("it hung up")))
-        .map_err(to_error)
+async fn update(status: &mut RunStatus, statuses: &mut Streaming<RunStatus>) -> Result<()> {
+    loop {
+        let next =
+            statuses.message().await.and_then(|next| next.ok_or_else(|| tonic::Status::unavailable("it hung up")));
+        status.update(next.map_err(to_error)?);
+        if !status.more {
+            return Ok(());
+        }
+    }
 }

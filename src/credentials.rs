@@ -104,11 +104,17 @@ impl ServerCredentials {
             }
             None => None,
         };
-        Ok(Security { tokens, metrics_token: token(&self.metrics_token_file, "metrics")?, tls, is_mutual })
+        Ok(Security {
+            tokens,
+            metrics_token: token(&self.metrics_token_file, "metrics")?,
+            tls,
+            is_mutual,
+            is_open: false,
+        })
     }
 }
 
-fn token(file: &Option<PathBuf>, role: &str) -> Result<Option<Token>> {
+pub fn token(file: &Option<PathBuf>, role: &str) -> Result<Option<Token>> {
     match secret(file.as_deref(), &format!("ROLLGRID_{}_TOKEN", role.to_uppercase()))? {
         Some(secret) if secret.len() < MIN_TOKEN || !secret.bytes().all(|byte| byte.is_ascii_graphic()) => {
             Err(Error::input(format!("the {role} token must be at least {MIN_TOKEN} visible ASCII characters"))

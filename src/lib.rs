@@ -10,6 +10,7 @@ mod client;
 mod commands;
 mod console;
 mod credentials;
+mod outputs;
 mod progress;
 mod run_folder;
 mod signals;

@@ -1,17 +1,19 @@
-//! A run folder: a store that holds one run, and beside it copies of the results that other tools can read.
+//! A run folder: a store that holds one run.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use rollgrid_algorithms::{Head, Registry};
+use rollgrid_algorithms::Registry;
+use rollgrid_common::spec::{Files, Recipe};
 use rollgrid_common::{Blob, Error, Packet, Result};
 use rollgrid_coordinator::store::{Access, Checkpoint, Store, StoredRun, TrialRecord};
-use rollgrid_proto::RunStatus;
-
-use crate::summary;
+use rollgrid_coordinator::stored_status;
+use rollgrid_envs::Env;
+use rollgrid_report::Results;
 
 pub struct RunFolder {
-    path: PathBuf,
-    pub store: Store,
+    pub path: PathBuf,
+    pub store: Arc<Store>,
     pub run: StoredRun,
 }
 
@@ -32,24 +34,62 @@ pub async fn only_run(store: &Store, path: &Path) -> Result<Option<StoredRun>> {
 
 impl RunFolder {
     pub async fn open(path: &Path) -> Result<Self> {
-        let store = Store::open(path, Access::Read)?;
+        Self::of(Arc::new(Store::open(path, Access::Read)?), path).await
+    }
+
+    pub async fn of(store: Arc<Store>, path: &Path) -> Result<Self> {
         let run = only_run(&store, path).await?.ok_or_else(|| untrained(path))?;
         Ok(Self { path: path.to_owned(), store, run })
     }
 
-    /// The checkpoint that `choose` picks. Another never stands in for it, since that would be another policy.
-    pub async fn checkpoint(&self, choose: fn(&TrialRecord) -> Option<&Checkpoint>) -> Result<Packet> {
-        let chosen = self.run.trials.first().and_then(choose).ok_or_else(|| untrained(&self.path))?;
-        self.store.load(&self.run.trial_id(0), chosen).await.map_err(|error| {
-            Error::input(format!("the checkpoint is damaged ({error})"))
-                .help("repeat the command that made this folder, which goes on from an earlier checkpoint")
+    /// The trial with the `wanted` number; without one, the only trial, or the first seed of a sweep's best configuration.
+    pub fn trial(&self, wanted: Option<u32>) -> Result<usize> {
+        let (count, shown) = (self.run.trials.len(), self.path.display());
+        match wanted {
+            Some(index) if index as usize >= count => Err(Error::input(format!("{shown} has no trial {index}"))
+                .help(format!("it has {count}, numbered from 0; trials.csv lists those of a sweep"))),
+            Some(index) => Ok(index as usize),
+            None if self.run.record.recipe.spec.sweep.is_none() => Ok(0),
+            None => Results::new(&stored_status(&self.run))
+                .best()
+                .map(|best| best.trials[0].index as usize)
+                .ok_or_else(|| {
+                    Error::input(format!("no configuration in {shown} has succeeded on all of its seeds"))
+                        .help("let the sweep go on, or name a trial with --trial")
+                }),
+        }
+    }
+
+    pub fn recipe(&self, trial: usize) -> Result<Recipe> {
+        let TrialRecord { seed, member, .. } = &self.run.trials[trial];
+        self.run.record.recipe.for_trial(member.point(), *seed, member.stage())
+    }
+
+    pub async fn files(&self, recipe: &Recipe) -> Result<Files> {
+        self.store.files(&self.run.id, recipe).await.map_err(|error| {
+            Error::input(format!("the run's data is damaged ({error})"))
+                .help("repeat the command that made this folder")
         })
     }
 
+    pub async fn env(&self, recipe: &Recipe, registry: &Registry) -> Result<Arc<dyn Env>> {
+        registry.env(&recipe.spec, &self.files(recipe).await?)
+    }
+
+    /// The checkpoint that `choose` picks. Another never stands in for it, since that would be another policy.
+    pub async fn checkpoint(&self, trial: usize, choose: fn(&TrialRecord) -> Option<&Checkpoint>) -> Result<Packet> {
+        let chosen = self.run.trials.get(trial).and_then(choose).ok_or_else(|| untrained(&self.path))?;
+        self.store.load(&self.run.trial_id(trial), chosen).await.map_err(damaged)
+    }
+
+    pub async fn history(&self, trial: u32) -> Result<Option<rollgrid_algorithms::History>> {
+        self.store.history(&self.run.trial_id(trial as usize), &self.run.trials[trial as usize]).await.map_err(damaged)
+    }
+
     pub async fn heritage(&self, registry: &Registry) -> Result<Blob> {
-        registry
-            .algorithm_kind(&self.run.record.recipe.spec.algorithm.id)?
-            .heritage(&self.checkpoint(TrialRecord::latest).await?)
+        let trial = self.trial(None)?;
+        let checkpoint = self.checkpoint(trial, TrialRecord::latest).await?;
+        registry.algorithm_kind(&self.recipe(trial)?.spec.algorithm.id)?.heritage(&checkpoint)
     }
 }
 
@@ -57,24 +97,7 @@ fn untrained(path: &Path) -> Error {
     Error::input(format!("{} has no checkpoint yet", path.display())).help("train it first")
 }
 
-/// Writes `result.json` and `metrics.csv`. rollgrid itself never reads them.
-pub async fn write_results(store: &Store, path: &Path, status: &RunStatus) -> Result<()> {
-    write(&path.join("result.json"), format!("{:#}\n", summary::to_json(status)))?;
-    let Some(run) = only_run(store, path).await? else { return Ok(()) };
-    let Some(latest) = run.trials.first().and_then(|trial| trial.latest()) else { return Ok(()) };
-    let history = Head::of(&store.load(&run.trial_id(0), latest).await?)?.history;
-    let mut lines = format!("iteration,steps,{}\n", history.names().join(","));
-    for row in history.rows() {
-        let values = row.values.iter().map(|value| if value.is_finite() { value.to_string() } else { String::new() });
-        lines += &format!("{},{},{}\n", row.iteration, row.steps, values.collect::<Vec<_>>().join(","));
-    }
-    write(&path.join("metrics.csv"), lines)
-}
-
-/// A reader finds the old contents or the new, never half.
-fn write(path: &Path, contents: String) -> Result<()> {
-    let draft = path.with_extension("new");
-    std::fs::write(&draft, contents).and_then(|()| std::fs::rename(&draft, path)).map_err(|error| {
-        Error::failure(format!("cannot write {}: {error}", path.display())).help("make room, then repeat the command")
-    })
+fn damaged(error: Error) -> Error {
+    Error::input(format!("the checkpoint is damaged ({error})"))
+        .help("repeat the command that made this folder, which goes on from an earlier checkpoint")
 }

@@ -1,13 +1,15 @@
 //! Reads a spec and the files that it names, and points errors at their line.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rollgrid_common::settings::{self, Table};
-use rollgrid_common::spec::{Files, MAX_INPUT_BYTES, MAX_SPEC_BYTES, Spec, WARM_START};
+use rollgrid_common::settings::{self, Table, contains};
+use rollgrid_common::spec::{Device, Files, MAX_INPUT_BYTES, MAX_SPEC_BYTES, Recipe, Spec, WARM_START};
+use rollgrid_common::sweep::{Point, Space, lookup};
 use rollgrid_common::{Blob, Error, Result, text};
 use rollgrid_envs::Env;
 use serde_json::Value;
@@ -27,8 +29,9 @@ pub struct SpecArguments {
 
 /// A spec that has passed every check.
 pub struct SpecFile {
-    pub spec: Spec,
+    pub recipe: Recipe,
     pub files: Files,
+    /// Of a sweep, that of its first configuration.
     pub env: Arc<dyn Env>,
     pub source: Source,
 }
@@ -65,7 +68,7 @@ impl SpecFile {
             let malformed =
                 || Error::input(format!("--set {set} has no `=`")).help("write it like --set stop.steps=50000");
             set.split_once('=')
-                .map(|(key, value)| (key.trim().to_owned(), value.trim().to_owned()))
+                .map(|(key, value)| (key.trim().replace(['"', '\''], ""), value.trim().to_owned()))
                 .ok_or_else(malformed)
         };
         let source = Source { sets: sets.iter().map(split).collect::<Result<_>>()?, path, text };
@@ -73,11 +76,39 @@ impl SpecFile {
             let mut table = source.table()?;
             let files = source.gather_files(&mut table, context).await?;
             let spec = context.registry.resolve(&table)?;
-            Ok((context.registry.check(&spec, &files, context.kernels)?, spec, files))
+            Ok((context.registry.recipe(spec, &files, context.kernels)?, files))
         };
-        let (env, spec, files) = checked.await.map_err(|error| source.locate(error))?;
-        Ok(Self { spec, files, env, source })
+        let ((recipe, env), files) = checked.await.map_err(|error| source.locate(error))?;
+        Ok(Self { recipe, files, env, source })
     }
+
+    /// Those that any of its trials needs.
+    pub fn devices(&self) -> Result<BTreeSet<Device>> {
+        let points =
+            points(&self.recipe.spec)?.into_iter().chain(self.recipe.spec.sweep.is_none().then(Point::default));
+        Ok(points.filter_map(|point| self.recipe.device_at(&point)).collect())
+    }
+}
+
+/// Configurations that between them have every choice of a sweep.
+fn points(spec: &Spec) -> Result<Vec<Point>> {
+    let spaces = spec.sweep.as_ref().map_or(Ok(Vec::new()), |sweep| sweep.spaces())?;
+    Ok(spaces.iter().flat_map(Space::probes).flatten().collect())
+}
+
+/// The keys of the settings that name files.
+fn file_keys(env: &str, context: &Context) -> Result<Vec<String>> {
+    let schema = (context.registry.env_kind(env)?.schema)();
+    let names = settings::fields(&schema).filter(|(_, field)| settings::is_file(field));
+    Ok(names.map(|(name, _)| settings::join("env", name)).chain([WARM_START.to_owned()]).collect())
+}
+
+/// A warm start is a run folder, or the extract of one that a sweep's `best.toml` comes with.
+async fn read_input(key: &str, path: &Path, context: &Context) -> Result<Blob> {
+    if key == WARM_START && !read(path, MAX_INPUT_BYTES).is_ok_and(|bytes| bytes.starts_with(b"rollgrid")) {
+        return RunFolder::open(path).await?.heritage(&context.registry).await;
+    }
+    read(path, MAX_INPUT_BYTES).map(Blob::new)
 }
 
 impl Source {
@@ -88,9 +119,9 @@ impl Source {
             error.help("mend that line; `rollgrid init -` shows a valid spec")
         })?;
         for (key, value) in &self.sets {
-            let (mut names, mut within) = (key.split('.'), &mut table);
-            let last = names.next_back().unwrap_or_default();
-            for name in names {
+            let (mut last, mut within) = (key.as_str(), &mut table);
+            while let Some((name, rest)) = first_name(last, within.keys().map(String::as_str)) {
+                last = rest;
                 let entry = within.entry(name).or_insert_with(|| toml::Table::new().into());
                 within = entry.as_table_mut().ok_or_else(|| {
                     Error::setting(key, format!("cannot be set, since `{name}` is not a table"))
@@ -109,29 +140,37 @@ impl Source {
     /// Reads the files that settings name, and leaves in each such setting the path that was opened.
     async fn gather_files(&self, table: &mut Table, context: &Context) -> Result<Files> {
         let spec = context.registry.resolve(table)?;
-        let schema = (context.registry.env_kind(&spec.env.id)?.schema)();
         let mut files = BTreeMap::new();
-        for (name, _) in settings::fields(&schema).filter(|(_, field)| settings::is_file(field)) {
-            let key = settings::join("env", name);
-            if let Some(path) = self.resolve_path(&key, table["env"].get_mut(name)) {
-                let bytes = read(&path, MAX_INPUT_BYTES).map_err(|error| error.about(&key))?;
-                files.insert(key, Blob::new(bytes));
-            }
+        for key in file_keys(&spec.env.id, context)? {
+            let setting = match key.strip_prefix("env.") {
+                Some(name) => table["env"].get_mut(name),
+                None => table.get_mut(&key),
+            };
+            let Some((path, setting)) = setting.and_then(|it| Some((self.resolve_path(&key, it.as_str()?), it))) else {
+                continue;
+            };
+            *setting = path.display().to_string().into();
+            files.insert(key.clone(), read_input(&key, &path, context).await.map_err(|error| error.about(&key))?);
         }
-        if let Some(path) = self.resolve_path(WARM_START, table.get_mut(WARM_START)) {
-            let heritage = async { RunFolder::open(&path).await?.heritage(&context.registry).await };
-            files.insert(WARM_START.to_owned(), heritage.await.map_err(|error| error.about(WARM_START))?);
+        let spec = Spec::parse(table)?;
+        for point in points(&spec)? {
+            let own = spec.at(&point)?;
+            for key in file_keys(own["env"]["id"].as_str().unwrap_or_default(), context)? {
+                let place = spec.sweep.as_ref().map_or(key.clone(), |it| it.place_of(point.variant.as_deref(), &key));
+                let Some(name) = lookup(&own, &key).and_then(Value::as_str).filter(|_| place != key) else { continue };
+                if let Entry::Vacant(entry) = files.entry(format!("{key}={name}")) {
+                    let blob = read_input(&key, &self.resolve_path(&place, name), context).await;
+                    entry.insert(blob.map_err(|error| error.about(&place))?);
+                }
+            }
         }
         Ok(Files::from_blobs(files))
     }
 
     /// A path in the spec is relative to the spec, and one on the command line to the current folder.
-    fn resolve_path(&self, key: &str, setting: Option<&mut Value>) -> Option<PathBuf> {
-        let setting = setting?;
-        let base = self.path.parent().filter(|_| self.set_that_gave(key).is_none());
-        let path = base.unwrap_or(Path::new("")).join(setting.as_str()?);
-        *setting = path.display().to_string().into();
-        Some(path)
+    fn resolve_path(&self, key: &str, name: &str) -> PathBuf {
+        let is_set = self.sets.iter().any(|(set, _)| contains(set, key) || contains(key, set));
+        self.path.parent().filter(|_| !is_set).unwrap_or(Path::new("")).join(name)
     }
 
     fn set_that_gave(&self, key: &str) -> Option<&(String, String)> {
@@ -154,16 +193,14 @@ impl Source {
     /// That of the key, or of the nearest table around it if it is missing.
     fn offset_of(&self, key: &str) -> Option<usize> {
         let root = DeTable::parse(&self.text).ok()?;
-        let (mut table, mut offset) = (Some(root.get_ref()), None);
-        for name in key.split('.') {
-            let Some((found, value)) = table.and_then(|table| table.iter().find(|(found, _)| found.get_ref() == name))
-            else {
-                break;
-            };
+        let (mut table, mut offset, mut rest) = (root.get_ref(), None, key);
+        loop {
+            let (name, inner) = first_name(rest, table.keys().map(|name| &**name.get_ref())).unwrap_or((rest, ""));
+            let Some((found, value)) = table.iter().find(|(found, _)| found.get_ref() == name) else { return offset };
             offset = Some(found.span().start);
-            table = if let DeValue::Table(inner) = value.get_ref() { Some(inner) } else { None };
+            let DeValue::Table(within) = value.get_ref() else { return offset };
+            (table, rest) = (within, inner);
         }
-        offset
     }
 
     fn line(&self, offset: usize) -> String {
@@ -177,9 +214,13 @@ impl Source {
     }
 }
 
-/// Whether the dotted key `inner` is `outer`, or lies within it.
-fn contains(outer: &str, inner: &str) -> bool {
-    inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+/// Splits a dotted key after its first name, unless it is one name. Those of a sweep's space have dots in them, so a
+/// name that is `present` is kept whole.
+fn first_name<'a, 'b>(key: &'a str, mut present: impl Iterator<Item = &'b str>) -> Option<(&'a str, &'a str)> {
+    let end = present
+        .find(|name| name.contains('.') && contains(name, key))
+        .map_or(key.find('.'), |name| Some(name.len()))?;
+    Some((&key[..end], key.get(end + 1..)?))
 }
 
 fn to_json(key: &str, table: toml::Table) -> Result<Table> {

@@ -7,34 +7,53 @@ use rollgrid_common::text::grouped;
 use rollgrid_common::{Error, Metrics, Result};
 use rollgrid_envs::{Env, Saved, Split};
 use rollgrid_proto::{RunStatus, State, TrialStatus};
+use rollgrid_report::{Results, show};
 use serde_json::{Value, json};
 
 use crate::console;
 use crate::spec_file::SpecFile;
 
+/// How many of a sweep's configurations, and of its failures, the terminal is shown.
+const SHOWN: (usize, usize) = (10, 5);
+
 pub fn to_json(status: &RunStatus) -> Value {
-    let trials = status.trials.iter().map(|trial| {
-        let progress = trial.progress.unwrap_or_default();
-        json!({
-            "params": {},
-            "seed": trial.seed,
-            "state": trial.state().name(),
-            "steps": progress.steps,
-            "iterations": progress.iterations,
-            "train_seconds": trial.train_seconds,
-            "train_return": progress.train_return,
-            "return": trial.metrics.get("return"),
-            "metrics": trial.metrics,
-            "policy_sha256": trial.policy_sha256,
-            "stop_reason": trial.stop_reason,
-        "waiting_for": trial.waiting_for,
-        "error": trial.error,
-        })
+    Results::new(status).to_json()
+}
+
+/// How many trials are in each state.
+pub fn counts(status: &RunStatus) -> String {
+    let counts =
+        status.counts().into_iter().map(|(state, count)| format!("{} {}", grouped(count as u64), state.name()));
+    counts.collect::<Vec<_>>().join(", ")
+}
+
+fn leaderboard(results: &Results<'_>) -> String {
+    let header = ["rank", "configuration", "seeds", "validation", "evaluation"].map(String::from).into();
+    let rows = results.leaders(SHOWN.0).into_iter().map(|it| {
+        let settings = it.settings().into_iter().map(|(key, value)| format!(" {key}={value}"));
+        vec![
+            it.rank.map_or(it.state.name(), |rank| rank.to_string()),
+            it.label() + &settings.collect::<String>(),
+            it.validation().len().to_string(),
+            show(results.estimate(&it.validation())),
+            show(results.estimate(&results.evaluation(&it.trials))),
+        ]
     });
-    json!({ "id": status.id, "name": status.name, "state": status.state().name(), "trials": trials.collect::<Vec<_>>() })
+    let (status, table) = (results.status, console::table(&[header].into_iter().chain(rows).collect::<Vec<_>>(), 2));
+    let verdict: String = results.verdict().iter().map(|sentence| format!("\n{sentence}")).collect();
+    format!(
+        "{} {}; trials: {}\n\n{table}\n\nThe {}.{verdict}",
+        status.id,
+        status.state().name(),
+        counts(status),
+        results.method()
+    )
 }
 
 pub fn to_text(status: &RunStatus) -> String {
+    if status.sweep.is_some() {
+        return leaderboard(&Results::new(status));
+    }
     let describe = |trial: &TrialStatus| {
         let progress = trial.progress.unwrap_or_default();
         let (steps, iterations) = (grouped(progress.steps), grouped(progress.iterations));
@@ -57,11 +76,18 @@ pub fn to_text(status: &RunStatus) -> String {
 
 /// Says on standard error why trials failed.
 pub fn report_failures(status: &RunStatus) {
-    status
-        .trials
-        .iter()
-        .flat_map(|trial| &trial.error)
-        .for_each(|error| console::report(format_args!("error: the trial failed: {error}")));
+    let failed: Vec<_> = status.trials.iter().filter(|trial| trial.error.is_some()).collect();
+    for trial in failed.iter().take(SHOWN.1) {
+        let which = match status.sweep {
+            Some(_) => format!("trial {} (seed {} of #{})", trial.index, trial.seed, trial.configuration),
+            None => "the trial".to_owned(),
+        };
+        console::report(format_args!("error: {which} failed: {}", trial.error()));
+    }
+    if failed.len() > SHOWN.1 {
+        console::report(format_args!("error: {} more trials failed; --json gives every cause", failed.len() - SHOWN.1));
+    }
+    status.error.iter().for_each(|error| console::report(format_args!("error: {error}")));
 }
 
 /// What `run` and `submit --wait` end with.
@@ -71,12 +97,21 @@ pub fn close(status: &RunStatus, file: &SpecFile, json: bool) -> Result<ExitCode
         console::print_json(&to_json(status))?;
     } else {
         console::print(to_text(status))?;
-        if let Some(trial) = status.trials.first().filter(|trial| trial.state() == State::Succeeded) {
-            let starts = held_out(&file.spec, &*file.env, Split::Evaluation)?;
+        if let Some(trial) =
+            status.trials.first().filter(|trial| status.sweep.is_none() && trial.state() == State::Succeeded)
+        {
+            let starts = held_out(&file.recipe.spec, &*file.env, Split::Evaluation)?;
             console::print(format_args!("\n{}", Scores::new(trial.metrics.clone(), &*file.env, &starts)?.to_text()))?;
         }
     }
     Ok(if status.state() == State::Succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+pub fn baselines(env: &dyn Env, starts: &[Saved]) -> Result<Vec<(&'static str, Metrics)>> {
+    env.baselines()
+        .into_iter()
+        .map(|name| Ok((name, Error::catch_panic(|| score_baseline(name, env, starts))?)))
+        .collect()
 }
 
 /// A policy's mean metrics, beside those of the baselines on the same episodes.
@@ -88,11 +123,7 @@ pub struct Scores {
 
 impl Scores {
     pub fn new(policy: Metrics, env: &dyn Env, starts: &[Saved]) -> Result<Self> {
-        let baselines = env
-            .baselines()
-            .into_iter()
-            .map(|name| Ok((name, Error::catch_panic(|| score_baseline(name, env, starts))?)));
-        Ok(Self { episodes: starts.len(), policy, baselines: baselines.collect::<Result<_>>()? })
+        Ok(Self { episodes: starts.len(), policy, baselines: baselines(env, starts)? })
     }
 
     pub fn to_json(&self) -> Value {

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use rollgrid_common::spec::Spec;
-use rollgrid_common::{Control, Error, Metrics, Result, text};
-use rollgrid_envs::{Copies, Env, Episode, Saved, Split, Step};
+use rollgrid_common::spec::{Recipe, Spec};
+use rollgrid_common::{Control, Error, Metrics, Purpose, Result, Spaces, Stream, text};
+use rollgrid_envs::{Copies, Env, Episode, Reading, Saved, Split, Step};
 use rollgrid_nn::Kernels;
 use serde::{Deserialize, Serialize};
 
@@ -22,13 +22,16 @@ pub struct Outcome {
     pub metrics: Metrics,
     pub policy_sha256: String,
     pub stop_reason: String,
+    /// In a sweep: the mean of its metric over the validation episodes.
+    #[serde(default)]
+    pub validation: Option<f64>,
 }
 
 impl Outcome {
     /// Evaluates a trial whose training is over.
     pub fn of(
         trial: &dyn Trial,
-        spec: &Spec,
+        recipe: &Recipe,
         env: &dyn Env,
         kernels: Kernels,
         control: &Control,
@@ -36,9 +39,47 @@ impl Outcome {
         let Some((stop_reason, policy)) = trial.stop_reason().map(|reason| (reason.to_owned(), trial.policy())) else {
             return Ok(None);
         };
-        let metrics = score_policy(&policy, env, &held_out(spec, env, Split::Evaluation)?, kernels, control)?;
-        Ok(Some(Self { metrics, policy_sha256: policy.sha256()?, stop_reason }))
+        let score = |split| score_policy(&policy, env, &held_out(&recipe.spec, env, split)?, kernels, control);
+        let validation = recipe.ranked_by.as_ref().map(|name| pick(&score(Split::Validation)?, name)).transpose()?;
+        Ok(Some(Self { metrics: score(Split::Evaluation)?, policy_sha256: policy.sha256()?, stop_reason, validation }))
     }
+}
+
+fn pick(metrics: &Metrics, name: &str) -> Result<f64> {
+    metrics.get(name).copied().ok_or_else(|| {
+        Error::setting("sweep.metric", format!("is {name:?}, which the validation episodes do not give"))
+            .help(text::suggest(name, metrics.keys().map(String::as_str)))
+    })
+}
+
+/// Refuses a metric that a few episodes of random actions do not give.
+pub(crate) fn check_metric(env: &dyn Env, name: &str) -> Result<()> {
+    const EPISODES: usize = 8;
+    let starts = (0..EPISODES as u64).map(|index| env.start(Episode::held_out(Split::Validation, index)));
+    let (space, mut stream) = (env.spaces().action, Stream::new(0, Purpose::Calibration, 0, 0));
+    let metrics = score(env, &starts.collect::<Result<Vec<_>>>()?, |copies, count| {
+        let act = |_: &mut [f32], actions: &mut [f32]| space.draw(&mut stream, actions);
+        play_by(act, &env.spaces(), copies, count, &Control::default())
+    })?;
+    pick(&metrics, name).map(drop)
+}
+
+/// For each controller, by its name: the readings at each step of one episode.
+pub type Dispatch = Vec<(&'static str, Vec<Vec<Reading>>)>;
+
+/// Plays one episode under `policy` and then under each baseline.
+pub fn dispatch(policy: &Policy, env: &dyn Env, start: &Saved, kernels: Kernels) -> Result<Dispatch> {
+    let controllers = [None].into_iter().chain(env.baselines().into_iter().map(Some));
+    let record = |baseline: Option<&'static str>| {
+        let mut copies = env.restore(std::slice::from_ref(start))?;
+        copies.readings();
+        match baseline {
+            Some(name) => copies.follow(name)?,
+            None => play(policy.actor(kernels), &mut *copies, 1, &Control::default())?,
+        }
+        Ok((baseline.unwrap_or("policy"), copies.readings()))
+    };
+    controllers.map(record).collect()
 }
 
 /// The starts of a spec's validation or evaluation episodes.
@@ -55,21 +96,29 @@ pub fn score_policy(
     kernels: Kernels,
     control: &Control,
 ) -> Result<Metrics> {
-    score(env, starts, |copies, count| {
-        play(Actor::new(&policy.spaces, &policy.scaler, &policy.body, kernels), copies, count, control)
-    })
+    score(env, starts, |copies, count| play(policy.actor(kernels), copies, count, control))
 }
 
 /// Lets `actor` finish the episodes of all `count` copies.
 pub(crate) fn play(mut actor: Actor<'_>, copies: &mut dyn Copies, count: usize, control: &Control) -> Result<()> {
     let spaces = actor.spaces();
+    play_by(|observations, actions| actor.act(observations, actions), spaces, copies, count, control)
+}
+
+fn play_by(
+    mut act: impl FnMut(&mut [f32], &mut [f32]),
+    spaces: &Spaces,
+    copies: &mut dyn Copies,
+    count: usize,
+    control: &Control,
+) -> Result<()> {
     let (mut observations, mut actions) =
         (vec![0.0; count * spaces.observation], vec![0.0; count * spaces.action.width()]);
     let mut steps = vec![Step::default(); count];
     for _ in 0..MAX_EPISODE_STEPS {
         control.pulse()?;
         copies.observe(0..count, &mut observations)?;
-        actor.act(&mut observations, &mut actions);
+        act(&mut observations, &mut actions);
         copies.step(&actions, &mut steps)?;
         if steps.iter().all(Step::is_last) {
             return Ok(());

@@ -19,7 +19,7 @@ mod schedule;
 mod torch_tests;
 mod trial;
 
-pub use evaluation::{Outcome, held_out, score_baseline, score_policy};
+pub use evaluation::{Dispatch, Outcome, dispatch, held_out, score_baseline, score_policy};
 pub use evolution::{Cma, CmaOptions};
 pub use history::History;
 pub use policy::Policy;

@@ -32,6 +32,10 @@ impl Body {
 }
 
 impl Policy {
+    pub(crate) fn actor(&self, kernels: Kernels) -> Actor<'_> {
+        Actor::new(&self.spaces, &self.scaler, &self.body, kernels)
+    }
+
     /// The hash of everything that decides its actions.
     pub fn sha256(&self) -> Result<String> {
         Ok(Sha256::digest(Packet::encode(self)?.root.bytes()).iter().map(|byte| format!("{byte:02x}")).collect())

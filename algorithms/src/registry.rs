@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use rollgrid_common::settings::{self, Table};
-use rollgrid_common::spec::{Files, Spec, WARM_START};
+use rollgrid_common::spec::{Files, Recipe, Spec, WARM_START};
+use rollgrid_common::sweep::{Point, Space, Sweep};
 use rollgrid_common::{Blob, Error, Packet, Result, Spaces, text};
 use rollgrid_envs::{Env, EnvKind, Environment};
 use rollgrid_nn::Kernels;
 use serde_json::Value;
 
 use crate::algorithm::{Algorithm, Setup};
+use crate::evaluation::check_metric;
 use crate::trial::{self, Trainer, TypedTrainer};
 
 /// A registered algorithm.
@@ -101,11 +103,51 @@ impl Registry {
     }
 
     /// Checks each setting by itself, and writes out every default, so that the spec means the same in any version.
+    /// A sweep's defaults go in its recipe instead, since its trials need not share them.
     pub fn resolve(&self, table: &Table) -> Result<Spec> {
         let mut spec = Spec::parse(table)?;
-        spec.env.settings = (self.env_kind(&spec.env.id)?.resolve)(&spec.env.settings)?;
-        spec.algorithm.settings = self.algorithm_kind(&spec.algorithm.id)?.resolve(&spec.algorithm.settings)?;
+        match &spec.sweep {
+            Some(sweep) => {
+                for point in sweep.spaces()?.iter().flat_map(Space::probes).flatten() {
+                    spec.at(&point)
+                        .and_then(|table| self.resolve(&table))
+                        .map_err(|error| trace(error, sweep, &point))?;
+                }
+            }
+            None => {
+                spec.env.settings = (self.env_kind(&spec.env.id)?.resolve)(&spec.env.settings)?;
+                spec.algorithm.settings = self.algorithm_kind(&spec.algorithm.id)?.resolve(&spec.algorithm.settings)?;
+            }
+        }
         Ok(spec)
+    }
+
+    /// The recipe of a resolved spec, checked against the data. Of a sweep, one trial is checked for each variant,
+    /// environment, algorithm and set of files; another whose settings do not go together fails by itself.
+    pub fn recipe(&self, spec: Spec, files: &Files, kernels: Kernels) -> Result<(Recipe, Arc<dyn Env>)> {
+        let mut recipe = Recipe::new(spec.clone(), files);
+        let Some(sweep) = &spec.sweep else { return Ok((recipe, self.check(&spec, files, kernels)?)) };
+        let mut first_env = None;
+        for points in sweep.spaces()?.iter().flat_map(Space::probes) {
+            let plain = Spec::parse(&spec.at(&points[0])?)?;
+            let (env, algorithm) = (self.env_kind(&plain.env.id)?, self.algorithm_kind(&plain.algorithm.id)?);
+            recipe.defaults.insert(format!("env/{}", env.id), (env.resolve)(&Table::new()).unwrap_or_default().into());
+            recipe.defaults.insert(format!("algorithm/{}", algorithm.id), algorithm.resolve(&Table::new())?.into());
+            let mut seen = Vec::new();
+            for point in &points {
+                let trial = recipe.for_trial(point, spec.seed, sweep.stages())?;
+                if !seen.contains(&trial.inputs) {
+                    let checked = self.check(&trial.spec, &files.within(&trial)?, kernels);
+                    let env = checked.map_err(|error| trace(error, sweep, point))?;
+                    if sweep.metric != "return" {
+                        Error::catch_panic(|| check_metric(&*env, &sweep.metric))?;
+                    }
+                    first_env.get_or_insert(env);
+                    seen.push(trial.inputs);
+                }
+            }
+        }
+        Ok((recipe, first_env.expect("a sweep has a configuration")))
     }
 
     pub fn env(&self, spec: &Spec, files: &Files) -> Result<Arc<dyn Env>> {
@@ -117,7 +159,7 @@ impl Registry {
     }
 
     /// Checks the settings against each other, the data and the warm start.
-    pub fn check(&self, spec: &Spec, files: &Files, kernels: Kernels) -> Result<Arc<dyn Env>> {
+    fn check(&self, spec: &Spec, files: &Files, kernels: Kernels) -> Result<Arc<dyn Env>> {
         let (env, id) = (self.env(spec, files)?, &spec.algorithm.id);
         let spaces = env.spaces();
         if let Some(needs) = (self.algorithm_kind(id)?.needs)(&spec.algorithm.settings, &spaces)? {
@@ -137,4 +179,10 @@ impl Registry {
 fn find<K: Copy>(key: &str, id: &str, kinds: &[K], id_of: fn(&K) -> &'static str) -> Result<K> {
     let unknown = || Error::setting(key, format!("cannot be {id:?}")).help(text::suggest(id, kinds.iter().map(id_of)));
     kinds.iter().find(|kind| id_of(kind) == id).copied().ok_or_else(unknown)
+}
+
+/// Points an error of one of a sweep's trials at the part of the spec that gave the setting.
+fn trace(error: Error, sweep: &Sweep, point: &Point) -> Error {
+    let error = error.traced(|key| sweep.place_of(point.variant.as_deref(), key));
+    point.variant.iter().fold(error, |error, name| error.context(format!("in the variant `{name}`")))
 }

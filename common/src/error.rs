@@ -63,6 +63,13 @@ impl Error {
         Self { key: self.key.or(Some(key.to_owned())), ..self }
     }
 
+    /// Blames the setting that `source` says the blamed one came from.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn traced(self, source: impl FnOnce(&str) -> String) -> Self {
+        Self { key: self.key.as_deref().map(source), ..self }
+    }
+
     /// Says where the setting at fault was given.
     #[doc(hidden)]
     #[must_use]

@@ -8,9 +8,11 @@ mod error;
 mod ids;
 mod packet;
 mod random;
+mod recipe;
 pub mod settings;
 mod space;
 pub mod spec;
+pub mod sweep;
 pub mod text;
 
 pub use blob::{Blob, BlobId};

@@ -19,6 +19,10 @@ pub enum Purpose {
     WeightNoise = 9,
     Candidates = 10,
     Calibration = 11,
+    Configuration = 12,
+    GridOrder = 13,
+    Inheritance = 14,
+    Resampling = 15,
 }
 
 /// A random generator that gives the same numbers on every platform.

@@ -60,6 +60,11 @@ pub fn join(key: &str, name: &str) -> String {
     if key.is_empty() { name.to_owned() } else { format!("{key}.{name}") }
 }
 
+/// Whether the dotted key `inner` is `outer`, or lies within it.
+pub fn contains(outer: &str, inner: &str) -> bool {
+    inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+}
+
 /// What a setting accepts, in words.
 pub fn describe(schema: &Value) -> String {
     let names = choices(schema);
@@ -182,6 +187,9 @@ fn check_table(key: &str, table: &mut Table, schema: &Value) -> Result<()> {
         match schema["properties"].get(name) {
             Some(field) => check(&join(key, name), value, field)?,
             None if schema["additionalProperties"] == true => {}
+            None if schema["additionalProperties"].is_object() => {
+                check(&join(key, name), value, &schema["additionalProperties"])?
+            }
             None => {
                 let help = text::suggest(name, fields(schema).map(|(name, _)| name.as_str()));
                 return Err(Error::setting(&join(key, name), "is not a setting").help(help));

@@ -23,6 +23,16 @@ impl ActionSpace {
         }
     }
 
+    /// Fills `actions` with random ones.
+    #[doc(hidden)]
+    pub fn draw(&self, stream: &mut crate::Stream, actions: &mut [f32]) {
+        actions.fill_with(|| match *self {
+            Self::Discrete(count) => stream.index(count) as f32,
+            Self::Continuous(_) => stream.uniform(-1.0, 1.0) as f32,
+        });
+        self.scale(actions);
+    }
+
     /// Maps a continuous action from [-1, 1] onto the bounds, clipping it; or many, one after another. A discrete action stays as it is.
     #[doc(hidden)]
     #[inline]

@@ -1,13 +1,13 @@
 //! The description of a run. The settings of its environment and algorithm are opaque here.
 
-use std::collections::BTreeMap;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use crate::recipe::{Files, Recipe};
 use crate::settings::{self, FileName, Table};
-use crate::{Blob, BlobId, Error, Result, RunId};
+use crate::sweep::{Point, Sweep};
+use crate::{Error, Result};
 
 /// The largest spec, in bytes.
 pub const MAX_SPEC_BYTES: usize = 1 << 20;
@@ -56,6 +56,8 @@ pub struct Spec {
     pub stop: Stop,
     #[serde(default)]
     pub evaluation: Evaluation,
+    #[serde(default)]
+    pub sweep: Option<Sweep>,
 }
 
 fn default_seed() -> u64 {
@@ -128,7 +130,7 @@ pub struct Stop {
 
 impl Stop {
     /// Whether training under `self` goes at least as far as under `earlier`.
-    fn covers(&self, earlier: &Self) -> bool {
+    pub(crate) fn covers(&self, earlier: &Self) -> bool {
         fn later<T: PartialOrd>(new: Option<T>, old: Option<T>) -> bool {
             new.is_none_or(|new| old.is_some_and(|old| new >= old))
         }
@@ -150,13 +152,22 @@ pub struct Evaluation {
 impl Spec {
     /// Checks all but the settings of the environment and the algorithm, and fills in defaults.
     pub fn parse(table: &Table) -> Result<Self> {
-        let mut spec: Self = settings::parse("", table)?;
+        let mut table = table.clone();
+        // Variants that bring their own algorithms leave the spec nothing to say.
+        let variants = table.get("sweep").and_then(|sweep| sweep["variants"].as_object());
+        let ids: Option<Vec<_>> = variants.and_then(|all| all.values().map(|one| one["algorithm"].get("id")).collect());
+        if let Some(id) = ids.and_then(|ids| ids.first().copied().cloned()) {
+            table.entry("algorithm").or_insert(serde_json::json!({ "id": id }));
+        }
+        let mut spec: Self = settings::parse("", &table)?;
         if spec.name.is_empty() {
-            spec.name = format!("{}-{}", spec.env.id, spec.algorithm.id);
+            spec.name = format!("{}-{}", spec.env.id, if spec.sweep.is_some() { "sweep" } else { &spec.algorithm.id });
         } else if spec.name.chars().count() > MAX_NAME || spec.name.chars().any(char::is_control) {
             return Err(Error::setting("name", format!("must be one line of at most {MAX_NAME} characters")));
         }
-        if spec.stop.iterations.is_none() {
+        if let Some(sweep) = &mut spec.sweep {
+            sweep.normalise()?;
+        } else if spec.stop.iterations.is_none() {
             spec.stop.steps.get_or_insert(DEFAULT_STEPS);
         }
         Ok(spec)
@@ -172,132 +183,35 @@ impl Spec {
         let words = self.name.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| !word.is_empty());
         Some(words.collect::<Vec<_>>().join("-")).filter(|slug| !slug.is_empty()).unwrap_or_else(|| "run".to_owned())
     }
-}
 
-/// A spec, with the hashes of the files that it names: all that a result depends on.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Recipe {
-    pub spec: Spec,
-    /// By the dotted key of the setting that names the file.
-    pub inputs: BTreeMap<String, BlobId>,
-}
-
-impl Recipe {
-    pub fn new(spec: Spec, files: &Files) -> Self {
-        Self { spec, inputs: files.0.iter().map(|(key, blob)| (key.clone(), blob.id())).collect() }
-    }
-
-    /// Gathers the inputs from wherever `find` keeps blobs.
-    pub fn files(&self, find: impl Fn(BlobId) -> Result<Blob>) -> Result<Files> {
-        self.inputs.iter().map(|(key, &id)| Ok((key.clone(), find(id)?))).collect::<Result<_>>().map(Files)
-    }
-
-    /// The same recipe always makes the same run, so a repeated submit does no harm.
-    pub fn run_id(&self) -> RunId {
-        let digest = BlobId::of(format!("{:?}", self.flattened()).as_bytes()).to_string();
-        format!("{}-{}", self.spec.slug(), &digest[..12]).into()
-    }
-
-    /// Refuses to continue a run of `earlier` unless that ends with the bits of an unbroken run of `self`.
-    pub fn check_continues(&self, earlier: &Self) -> Result<()> {
-        let (new, old) = (self.flattened(), earlier.flattened());
-        let may_change = |key: &str| match key {
-            "placement" | "priority" | "checkpoint_seconds" | "stall_seconds" => true,
-            // The one change that does alter the bits, so that training can move to other hardware.
-            "algorithm.device" => true,
-            _ => key.starts_with("stop.") && self.spec.stop.covers(&earlier.spec.stop),
-        };
-        let show = |value: Option<&String>| value.map_or("unset", String::as_str).to_owned();
-        let changed = new.keys().chain(old.keys()).find(|&key| new.get(key) != old.get(key) && !may_change(key));
-        changed.map_or(Ok(()), |key| {
-            let (was, is) = (show(old.get(key)), show(new.get(key)));
-            Err(Error::setting(key, format!("was {was} when this run started, and is now {is}"))
-                .help("a run continues only with its own spec, or a larger budget: undo the change, or start another run (for `run`, choose another --out)"))
-        })
-    }
-
-    /// Every setting that has a value, by dotted key. Files stand as their hashes, so they may move.
-    fn flattened(&self) -> BTreeMap<String, String> {
-        fn add(key: &str, table: &Table, all: &mut BTreeMap<String, String>) {
-            for (name, value) in table {
-                match value {
-                    Value::Object(table) => add(&settings::join(key, name), table, all),
-                    Value::Null => {}
-                    _ => drop(all.insert(settings::join(key, name), value.to_string())),
+    /// The tables of a plain spec that has one configuration of this sweep.
+    pub fn at(&self, point: &Point) -> Result<Table> {
+        let Self { name, seed, placement, priority, warm_start, checkpoint_seconds, stall_seconds, .. } = self;
+        let mut all = serde_json::json!({
+            "name": name, "seed": seed, "placement": placement, "priority": priority, "warm_start": warm_start,
+            "checkpoint_seconds": checkpoint_seconds, "stall_seconds": stall_seconds,
+            "env": self.env, "algorithm": self.algorithm, "stop": self.stop, "evaluation": self.evaluation,
+        });
+        if let Some(variant) = self.sweep.as_ref().and_then(|sweep| sweep.variants.get(point.variant.as_ref()?)) {
+            for (part, own) in [("env", &variant.env), ("algorithm", &variant.algorithm), ("stop", &variant.stop)] {
+                let is_another = own.get("id").map_or(part == "stop", |id| *id != all[part]["id"]);
+                if is_another && !own.is_empty() {
+                    all[part] = Table::new().into();
                 }
+                own.iter().for_each(|(name, value)| all[part][name] = value.clone());
             }
         }
-        let mut all = BTreeMap::new();
-        add("", &settings::to_table(&self.spec), &mut all);
-        all.extend(
-            self.inputs.iter().map(|(key, id)| (key.clone(), format!("a file with hash {:.16}", id.to_string()))),
-        );
-        all
-    }
-}
-
-/// The contents of the files that a spec names.
-#[derive(Clone, Debug, Default)]
-pub struct Files(BTreeMap<String, Blob>);
-
-impl Files {
-    /// Parses the file that the setting `key`, such as `env.data`, names. Errors are given the file's name.
-    pub fn read<T>(&self, key: &str, name: &FileName, parse: impl FnOnce(&[u8]) -> Result<T>) -> Result<T> {
-        let blob = self.0.get(key).ok_or_else(|| Error::setting(key, "names a file that was not uploaded"))?;
-        parse(blob.bytes()).map_err(|error| error.context(&name.0))
-    }
-
-    #[doc(hidden)]
-    pub fn from_blobs(blobs: BTreeMap<String, Blob>) -> Self {
-        Self(blobs)
-    }
-
-    #[doc(hidden)]
-    pub fn blobs(&self) -> &BTreeMap<String, Blob> {
-        &self.0
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    fn recipe(mut extra: Value) -> Recipe {
-        extra["env"] = json!({"id": "e"});
-        extra["algorithm"] = json!({"id": "a"});
-        Recipe::new(Spec::parse(extra.as_object().unwrap()).unwrap(), &Files::default())
-    }
-
-    #[test]
-    fn a_run_continues_only_towards_a_later_stop() {
-        let earlier = recipe(json!({"stop": {"steps": 10, "iterations": 5}}));
-        for (change, allowed) in [
-            (json!({"stop": {"steps": 20, "iterations": 5}}), true),
-            (json!({"stop": {"steps": 10}, "placement": "spread"}), true),
-            (json!({"stop": {"steps": 20, "iterations": 4}}), false),
-            (json!({"stop": {"steps": 10, "iterations": 5, "target_return": 1}}), false),
-            (json!({"stop": {"steps": 10, "iterations": 5}, "seed": 2}), false),
-        ] {
-            assert_eq!(recipe(change.clone()).check_continues(&earlier).is_ok(), allowed, "{change}");
+        for (key, value) in &point.params {
+            let mut place = &mut all;
+            for name in key.split('.') {
+                if !place.is_object() && !place.is_null() {
+                    return Err(Error::setting(key, "cannot be swept, since what holds it is not a table")
+                        .help("give the spec the whole table, such as a schedule, and sweep a key within it"));
+                }
+                place = &mut place[name];
+            }
+            *place = value.clone();
         }
-    }
-
-    #[test]
-    fn a_file_may_move_but_not_change() {
-        let with = |name: &str, contents: &'static str| {
-            let mut recipe = recipe(json!({"warm_start": name}));
-            recipe.inputs.insert(WARM_START.to_owned(), Blob::new(contents).id());
-            recipe
-        };
-        assert_eq!(with("a", "x").run_id(), with("b", "x").run_id());
-        assert_eq!(with("a", "y").check_continues(&with("a", "x")).unwrap_err().key(), Some(WARM_START));
-    }
-
-    #[test]
-    fn a_name_cannot_leave_its_folder() {
-        assert_eq!(recipe(json!({"name": "../<b> c"})).spec.slug(), "b-c");
-        assert_eq!(recipe(json!({"name": ".."})).spec.slug(), "run");
+        Ok(settings::to_table(&all))
     }
 }

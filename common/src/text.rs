@@ -42,6 +42,16 @@ pub fn grouped(number: u64) -> String {
     }
 }
 
+/// A number with about four significant digits.
+pub fn rounded(number: f64) -> String {
+    let text = match number.abs() {
+        0.0 => return "0".to_owned(),
+        size if !(1e-3..1e9).contains(&size) => return format!("{number:.2e}").replace(".00e", "e"),
+        size => format!("{number:.*}", (3.0 - libm::log10(size).floor()).max(0.0) as usize),
+    };
+    if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').to_owned() } else { text }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,21 +2,20 @@
 //!
 //! One lock guards all that is in memory. It is never held across I/O or arithmetic: those run as tasks.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use rollgrid_algorithms::{Asked, Head, Outcome, Progress, Registry, Trial};
-use rollgrid_common::spec::Recipe;
-use rollgrid_common::{AttemptId, Blob, BlobId, Error, Packet, Result, RunId, TrialId, WorkerId};
+use rollgrid_common::{AttemptId, Blob, BlobId, Error, Packet, Result, TrialId, WorkerId};
 use rollgrid_nn::Kernels;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 use tracing::{Instrument, Span};
 
 use crate::link::{Assignment, Order};
 use crate::metrics::Counters;
 use crate::scheduler::{self, Action, Next, Reached, Stage, Work};
-use crate::store::{Checkpoint, Store, StoredRun, TrialRecord};
+use crate::state::State;
+use crate::store::{Checkpoint, Store, TrialRecord};
 use crate::trace::Trace;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -29,7 +28,7 @@ pub(crate) type Event = scheduler::Event<Packet, Unsaved>;
 pub struct Coordinator(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub store: Store,
+    pub store: Arc<Store>,
     pub registry: Registry,
     pub kernels: Kernels,
     /// Held while a request changes a run, so that such requests take turns.
@@ -41,35 +40,6 @@ pub(crate) struct Shared {
     state: Mutex<State>,
 }
 
-pub(crate) struct State {
-    pub scheduler: Scheduler,
-    pub runs: BTreeMap<RunId, Run>,
-    pub links: BTreeMap<WorkerId, Link>,
-    pub workers_joined: u64,
-}
-
-pub(crate) struct Run {
-    pub stored: StoredRun,
-    /// The trials that the scheduler has, or whose end is still being written.
-    pub live: BTreeMap<u32, Live>,
-    pub warnings: Vec<String>,
-}
-
-#[derive(Default)]
-pub(crate) struct Live {
-    /// Beyond its latest checkpoint; present from its first stint on.
-    pub progress: Option<Progress>,
-    /// The trial itself, between the rounds of a spread stint.
-    spread: Option<Box<dyn Trial>>,
-    trace: Option<Trace>,
-}
-
-pub(crate) struct Link {
-    pub orders: mpsc::UnboundedSender<Order>,
-    /// The trial of each unreported attempt, and the job if it is not a segment.
-    pub attempts: BTreeMap<AttemptId, (TrialId, Option<Packet>)>,
-}
-
 /// A checkpoint on its way to the store.
 pub(crate) struct Unsaved {
     pub blobs: Vec<BlobId>,
@@ -79,58 +49,35 @@ pub(crate) struct Unsaved {
     pub outcome: Option<Outcome>,
 }
 
-impl State {
-    pub fn live(&mut self, trial: &TrialId) -> Option<&mut Live> {
-        self.runs.get_mut(&trial.run)?.live.get_mut(&trial.index)
-    }
-
-    /// The scheduler names only trials that exist, and runs are never removed.
-    fn record(&mut self, trial: &TrialId) -> &mut TrialRecord {
-        &mut self.runs.get_mut(&trial.run).expect("a scheduled run exists").stored.trials[trial.index as usize]
-    }
-
-    fn recipe(&self, trial: &TrialId) -> Recipe {
-        self.runs[&trial.run].stored.record.recipe.clone()
-    }
-
-    /// Marks the trial as running, and starts its stint's trace if that has not been done.
-    fn begin(&mut self, trial: &TrialId, is_spread: bool) -> Option<&mut Live> {
-        let progress = self.record(trial).latest().map(|latest| latest.progress.clone()).unwrap_or_default();
-        let live = self.live(trial)?;
-        live.trace.get_or_insert_with(|| Trace::begin(trial, progress.steps, is_spread));
-        live.progress.get_or_insert(progress);
-        Some(live)
-    }
-
-    fn order(&self, worker: WorkerId, order: Order) {
-        // A link that has closed is about to report that its worker left.
-        self.links.get(&worker).map(|link| link.orders.send(order));
-    }
-}
-
 impl Coordinator {
     /// Takes up every unfinished run in `store`.
     pub async fn open(store: Store, registry: Registry, kernels: Kernels) -> Result<Self> {
         let stored = store.runs().await?;
-        let (runs, links) = Default::default();
-        let state =
-            Mutex::new(State { scheduler: Scheduler::new(rollgrid_proto::LEASE), runs, links, workers_joined: 0 });
+        let state = Mutex::new(State::new(Scheduler::new(rollgrid_proto::LEASE)));
         let (turn, changed, counters) = Default::default();
-        let this =
-            Self(Arc::new(Shared { store, registry, kernels, turn, changed, counters, began: Instant::now(), state }));
+        let this = Self(Arc::new(Shared {
+            store: Arc::new(store),
+            registry,
+            kernels,
+            turn,
+            changed,
+            counters,
+            began: Instant::now(),
+            state,
+        }));
         for run in stored {
             this.schedule(run, false).await;
         }
         let alive = Arc::downgrade(&this.0);
         tokio::spawn(async move {
-            while alive.upgrade().map(|shared| Self(shared).handle(Event::Tick)).is_some() {
+            while alive.upgrade().map(|shared| Self(shared).tick()).is_some() {
                 tokio::time::sleep(TICK).await;
             }
         });
         Ok(this)
     }
 
-    pub fn store(&self) -> &Store {
+    pub fn store(&self) -> &Arc<Store> {
         &self.0.store
     }
 
@@ -145,6 +92,12 @@ impl Coordinator {
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn tick(&self) {
+        let mut state = self.state();
+        state.throughput.sample(self.0.began.elapsed());
+        self.apply(&mut state, Event::Tick);
     }
 
     pub(crate) fn handle(&self, event: Event) {
@@ -168,8 +121,8 @@ impl Coordinator {
                 }
                 Action::Save { trial, checkpoint, seconds } => {
                     let span = state
-                        .live(&trial)
-                        .and_then(|live| live.trace.take())
+                        .begun(&trial)
+                        .and_then(|begun| begun.trace.take())
                         .map_or_else(Span::none, Trace::checkpoint);
                     tokio::spawn(
                         self.clone().save(state.record(&trial).clone(), trial, checkpoint, seconds).instrument(span),
@@ -184,37 +137,26 @@ impl Coordinator {
 
     fn assign(&self, state: &mut State, worker: WorkerId, attempt: AttemptId, trial: TrialId, work: Work<Packet>) {
         let is_segment = matches!(work, Work::Segment(_));
-        let trace = state
-            .begin(&trial, !is_segment)
-            .and_then(|live| Some(live.trace.as_mut()?.context(is_segment)))
-            .unwrap_or_default();
+        let Some(begun) = state.begin(&trial, !is_segment) else { return };
+        let trace = begun.trace.as_mut().map(|trace| trace.context(is_segment)).unwrap_or_default();
+        let recipe = begun.recipe.clone();
         let checkpoint = state.record(&trial).latest().map(|latest| latest.blobs.clone()).unwrap_or_default();
         let job = if let Work::Job(job) = &work { Some(job.clone()) } else { None };
         state.links.get_mut(&worker).map(|link| link.attempts.insert(attempt, (trial.clone(), job)));
-        state.order(
-            worker,
-            Order::Assign(Box::new(Assignment {
-                attempt,
-                recipe: state.recipe(&trial),
-                trial,
-                checkpoint,
-                work,
-                trace,
-            })),
-        );
+        state.order(worker, Order::Assign(Box::new(Assignment { attempt, recipe, trial, checkpoint, work, trace })));
     }
 
     fn advance(&self, state: &mut State, id: TrialId, outputs: Option<Vec<Packet>>, width: usize, wrap_up: bool) {
         let this = self.clone();
-        let Some(live) = state.begin(&id, true) else { return };
-        if let Some((trial, outputs)) = live.spread.take().zip(outputs) {
-            let span = live.trace.as_ref().map_or_else(Span::none, |trace| trace.aggregate(outputs.len()));
+        let Some(begun) = state.begin(&id, true) else { return };
+        if let Some((trial, outputs)) = begun.spread.take().zip(outputs) {
+            let span = begun.trace.as_ref().map_or_else(Span::none, |trace| trace.aggregate(outputs.len()));
             tokio::task::spawn_blocking(move || {
                 span.in_scope(|| this.step(id, || Ok(trial), Some(outputs), width, wrap_up))
             });
             return;
         }
-        let (recipe, latest) = (state.recipe(&id), state.record(&id).latest().cloned());
+        let (recipe, latest) = (begun.recipe.clone(), state.record(&id).latest().cloned());
         tokio::spawn(async move {
             let latest = latest.ok_or_else(|| Error::failure("a spread trial has no checkpoint to start from"));
             let checkpoint = async { this.0.store.load(&id, &latest?).await.map_err(unreadable) }.await;
@@ -223,7 +165,7 @@ impl Coordinator {
                     let checkpoint = checkpoint?;
                     this.0
                         .registry
-                        .trainer(&recipe.spec, Head::of(&checkpoint)?.spaces, this.0.kernels)?
+                        .trainer(&recipe.get()?.spec, Head::of(&checkpoint)?.spaces, this.0.kernels)?
                         .resume(&checkpoint)
                 };
                 this.step(id, resume, None, width, wrap_up);
@@ -263,12 +205,12 @@ impl Coordinator {
         });
         let mut state = self.state();
         let next = stepped.map_err(|error| error.to_string()).map(|(next, progress, trial)| {
-            if let Some(live) = state.live(&id) {
-                let has_iterated =
-                    live.progress.as_ref().is_some_and(|before| before.iterations != progress.iterations);
-                live.trace.iter_mut().filter(|_| has_iterated).for_each(Trace::end_iteration);
-                (live.progress, live.spread) = (Some(progress), trial);
+            if let Some(begun) = state.begun(&id) {
+                let has_iterated = begun.progress.iterations != progress.iterations;
+                begun.trace.iter_mut().filter(|_| has_iterated).for_each(Trace::end_iteration);
+                begun.spread = trial;
             }
+            state.progressed(&id, progress);
             next
         });
         self.apply(&mut state, Event::Advanced { trial: id, next });
@@ -287,7 +229,7 @@ impl Coordinator {
         }
         let mut state = self.state();
         let result = saved.map(|record| *state.record(&trial) = record).map_err(|error| error.to_string());
-        state.live(&trial).map(|live| live.progress.replace(progress));
+        state.progressed(&trial, progress);
         self.apply(&mut state, Event::Saved { trial, result });
         self.0.changed.send_replace(());
     }
@@ -300,13 +242,16 @@ impl Coordinator {
             if let Err(error) = self.0.store.put_records(vec![record.encode(&trial)]).await {
                 tracing::warn!("{error}");
             }
-        } else if record.outcome().is_some() {
-            tracing::info!("trial {trial} succeeded");
         }
         let mut state = self.state();
-        *state.record(&trial) = record;
-        state.runs.get_mut(&trial.run).map(|run| run.live.remove(&trial.index));
-        self.0.changed.send_replace(());
+        let run = state.touch(&trial);
+        run.steering.failures += u32::from(record.failure.is_some());
+        run.stored.trials[trial.index as usize] = record;
+        run.live.remove(&trial.index);
+        self.steer(&mut state, &trial.run);
+        if state.runs[&trial.run].steering.is_complete {
+            tracing::info!("run {} {}", trial.run, state.runs[&trial.run].state().name());
+        }
     }
 }
 

@@ -4,6 +4,7 @@
 //! says when to forget it. So a worker never has to ask, and a job costs one round trip.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use rollgrid_algorithms::{Outcome, Progress};
 use rollgrid_common::spec::Recipe;
@@ -14,8 +15,9 @@ use rollgrid_proto::{self as proto, Assembler, CoordinatorMessage, WorkerMessage
 use tokio::sync::mpsc;
 use tonic::{Status, Streaming};
 
-use crate::driver::{Coordinator, Event, Link, Unsaved, unreadable};
+use crate::driver::{Coordinator, Event, Unsaved, unreadable};
 use crate::scheduler::{Profile, Reached, Report, Stage, Work};
+use crate::state::{Link, TrialRecipe};
 use crate::store::{inputs_folder, trial_folder};
 
 const MAX_SLOTS: u32 = 4096;
@@ -31,7 +33,7 @@ pub(crate) enum Order {
 pub(crate) struct Assignment {
     pub attempt: AttemptId,
     pub trial: TrialId,
-    pub recipe: Recipe,
+    pub recipe: Arc<TrialRecipe>,
     /// The blobs of the trial's latest checkpoint.
     pub checkpoint: Vec<BlobId>,
     pub work: Work<Packet>,
@@ -55,7 +57,10 @@ pub(crate) async fn accept(coordinator: Coordinator, mut incoming: Streaming<Wor
     let mut state = coordinator.state();
     state.workers_joined += 1;
     let (worker, slots) = (WorkerId(state.workers_joined), hello.slots as usize);
-    state.links.insert(worker, Link { orders, attempts: BTreeMap::new() });
+    state.links.insert(
+        worker,
+        Link { name: format!("{:.100}", hello.name), slots: hello.slots, device, orders, attempts: BTreeMap::new() },
+    );
     coordinator.apply(&mut state, Event::Joined { worker, slots, device });
     drop(state);
     tracing::info!("worker {} joined with {slots} slots", worker.0);
@@ -135,31 +140,36 @@ impl Sender<'_> {
     }
 
     async fn assign(&mut self, assignment: Assignment) -> Result<()> {
-        let missing = match self.missing_blobs(&assignment).await {
-            Ok(missing) => missing,
+        let shared = assignment.recipe.clone();
+        let prepared = async {
+            let recipe = shared.get()?;
+            Ok((recipe, self.missing_blobs(&assignment, recipe).await.map_err(unreadable)?))
+        };
+        let (recipe, missing) = match prepared.await {
+            Ok(prepared) => prepared,
             Err(error) => {
-                report(self.coordinator, self.worker, assignment.attempt, |_| Err(unreadable(error)));
+                report(self.coordinator, self.worker, assignment.attempt, |_| Err(error));
                 return Ok(());
             }
         };
         for chunk in missing.iter().flat_map(proto::chunks) {
             send(self.wire, Outgoing::Chunk(chunk)).await?;
         }
-        let Assignment { attempt, recipe, checkpoint, work, trace, .. } = assignment;
+        let Assignment { attempt, checkpoint, work, trace, .. } = assignment;
         let (blobs, segment_seconds) = match work {
             Work::Segment(length) => (checkpoint, Some(length.as_secs_f64())),
             Work::Job(job) => (job.blobs().map(Blob::id).collect(), None),
         };
         let unneeded = self.held.add(blobs.iter().chain(recipe.inputs.values()).copied().collect());
-        let recipe = serde_json::to_vec(&recipe).map_err(|error| Error::failure(error.to_string()))?.into();
+        let recipe = serde_json::to_vec(recipe).map_err(|error| Error::failure(error.to_string()))?.into();
         let assignment =
             proto::Assignment { attempt: attempt.0, recipe, blobs: proto::wire_ids(blobs), segment_seconds, trace };
         send(self.wire, Outgoing::Assignment(assignment)).await?;
         send(self.wire, Outgoing::Forget(proto::Forget { blobs: proto::wire_ids(unneeded) })).await
     }
 
-    async fn missing_blobs(&self, assignment: &Assignment) -> Result<Vec<Blob>> {
-        let Assignment { trial, recipe, checkpoint, work, .. } = assignment;
+    async fn missing_blobs(&self, assignment: &Assignment, recipe: &Recipe) -> Result<Vec<Blob>> {
+        let Assignment { trial, checkpoint, work, .. } = assignment;
         let (mut missing, checkpoint) = match work {
             Work::Segment(_) => (Vec::new(), &checkpoint[..]),
             Work::Job(job) => (job.blobs().filter(|blob| !self.held.contains(&blob.id())).cloned().collect(), &[][..]),
@@ -190,8 +200,8 @@ async fn receive(coordinator: &Coordinator, worker: WorkerId, mut incoming: Stre
                 for (attempt, progress) in heartbeat.progress {
                     let mut state = coordinator.state();
                     let sent = state.links.get(&worker).and_then(|link| link.attempts.get(&AttemptId(attempt)));
-                    if let Some(live) = sent.map(|(trial, _)| trial.clone()).and_then(|trial| state.live(&trial)) {
-                        live.progress = Some(read_progress(progress));
+                    if let Some(trial) = sent.map(|(trial, _)| trial.clone()) {
+                        state.progressed(&trial, read_progress(progress));
                         coordinator.0.changed.send_replace(());
                     }
                 }
@@ -228,10 +238,8 @@ fn read_report(report: proto::Report, fresh: Vec<Blob>, job: Option<Packet>) -> 
         }
         proto::report::Outcome::Segment(done) => {
             let progress = read_progress(done.progress.unwrap_or_default());
-            let outcome = done.outcome.map(|proto::Outcome { metrics, policy_sha256, stop_reason }| Outcome {
-                metrics,
-                policy_sha256,
-                stop_reason,
+            let outcome = done.outcome.map(|proto::Outcome { metrics, policy_sha256, stop_reason, validation }| {
+                Outcome { validation, metrics, policy_sha256, stop_reason }
             });
             let (steps, stage) = (progress.steps, if outcome.is_some() { Stage::Evaluated } else { Stage::Training });
             let reached = Reached { checkpoint: Unsaved { blobs, fresh, progress, outcome }, steps, stage };

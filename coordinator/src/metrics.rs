@@ -38,7 +38,7 @@ pub(crate) fn render(leader: Option<Coordinator>) -> String {
         by_device("queue_depth", "Trials and jobs waiting for a slot", |load| load.waiting);
         by_device("slots_wanted", "Trials and jobs running or waiting", |load| load.running + load.waiting);
         let trials: Vec<State> = state.runs.values().flat_map(|run| run.trial_states()).collect();
-        let states = [State::Queued, State::Running, State::Succeeded, State::Failed, State::Cancelled];
+        let states = [State::Queued, State::Running, State::Succeeded, State::Pruned, State::Failed, State::Cancelled];
         let counts = states.map(|state| (state.name(), trials.iter().filter(|&&found| found == state).count()));
         gauges(&mut registry, "trials", "Trials in each state", "state", counts);
         registry.register("steps", "Environment steps that have reached a checkpoint", steps.clone());

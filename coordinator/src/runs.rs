@@ -1,14 +1,11 @@
 //! Requests about runs: start, continue, cancel, and stop for a shutdown.
 
-use std::collections::BTreeMap;
-use std::time::Duration;
-
 use rollgrid_common::settings::Table;
-use rollgrid_common::spec::{Files, Recipe};
+use rollgrid_common::spec::Files;
 use rollgrid_common::{Error, Result, RunId, text};
 
-use crate::driver::{Coordinator, Event, Live, Run};
-use crate::scheduler::Plan;
+use crate::driver::Coordinator;
+use crate::state::Run;
 use crate::store::{RunRecord, StoredRun, TrialRecord, inputs_folder};
 
 impl Coordinator {
@@ -17,10 +14,9 @@ impl Coordinator {
         let this = self.clone();
         let checked = tokio::task::spawn_blocking(move || {
             let spec = this.0.registry.resolve(&spec)?;
-            this.0.registry.check(&spec, &files, this.0.kernels)?;
-            Ok::<_, Error>((Recipe::new(spec, &files), files))
+            Ok::<_, Error>((this.0.registry.recipe(spec, &files, this.0.kernels)?.0, files))
         });
-        let (recipe, files) = checked.await.map_err(|error| Error::failure(error.to_string()))??;
+        let (mut recipe, files) = checked.await.map_err(|error| Error::failure(error.to_string()))??;
 
         let _turn = self.0.turn.lock().await;
         let id = match resume {
@@ -31,20 +27,23 @@ impl Coordinator {
             .state()
             .runs
             .get(&id)
-            .map(|run| (run.stored.record.clone(), run.live.len() == run.stored.trials.len()));
-        let mut trials = vec![TrialRecord::new(recipe.spec.seed)];
+            .map(|run| (run.stored.record.recipe.clone(), run.is_active() && !run.steering.is_halted));
+        let mut trials =
+            if recipe.spec.sweep.is_some() { Vec::new() } else { vec![TrialRecord::new(recipe.spec.seed)] };
+        let mut changed: Vec<usize> = (0..trials.len()).collect();
         if let Some((earlier, is_running)) = earlier {
-            recipe.check_continues(&earlier.recipe)?;
-            if is_running && !earlier.cancelled && recipe == earlier.recipe {
+            recipe.check_continues(&earlier)?;
+            recipe.defaults.extend(earlier.defaults.clone());
+            if is_running && recipe == earlier {
                 return Ok(id);
             }
             self.halt(&id).await;
-            trials = self.state().runs[&id].stored.trials.clone();
-            for trial in &mut trials {
-                trial.failure = None;
-                if recipe.spec.stop != earlier.recipe.spec.stop {
-                    trial.checkpoints.iter_mut().for_each(|checkpoint| checkpoint.outcome = None);
-                }
+            (trials, changed) = (self.state().runs[&id].stored.trials.clone(), Vec::new());
+            let has_grown = recipe.spec.stop != earlier.spec.stop;
+            // What a sweep has given up on stays so, since later decisions rest on it.
+            for (index, trial) in trials.iter_mut().enumerate().filter(|(_, trial)| !trial.member.is_pruned) {
+                changed.extend((trial.failure.take().is_some() || has_grown).then_some(index));
+                trial.checkpoints.iter_mut().filter(|_| has_grown).for_each(|checkpoint| checkpoint.outcome = None);
             }
         }
         let sequence = self.state().runs.values().map(|run| run.stored.record.sequence + 1).max().unwrap_or(0);
@@ -53,7 +52,8 @@ impl Coordinator {
             for blob in files.blobs().values() {
                 self.0.store.put_blob(&inputs_folder(&id), blob).await?;
             }
-            self.0.store.put_records(stored.encode()).await
+            let trials = changed.iter().map(|&index| stored.trials[index].encode(&stored.trial_id(index)));
+            self.0.store.put_records(trials.chain([stored.record.encode(&id)]).collect()).await
         };
         if let Err(error) = written.await {
             // The run was halted above for a change that has not happened.
@@ -65,36 +65,23 @@ impl Coordinator {
         }
         tracing::info!("run {id} was submitted");
         self.schedule(stored, true).await;
+        self.wait_while(&id, |run| run.steering.is_busy).await;
         Ok(id)
     }
 
     /// Gives the scheduler every trial with work left, from its latest whole checkpoint. To `check_finished` is to
     /// read the checkpoints of finished trials too, and train again what was lost of them.
     pub(crate) async fn schedule(&self, mut stored: StoredRun, check_finished: bool) {
-        let (mut warnings, mut events, mut live) = (Vec::new(), Vec::new(), BTreeMap::new());
-        let spec = &stored.record.recipe.spec;
-        let plan = Plan {
-            placement: spec.placement,
-            priority: spec.priority,
-            device: spec.device(),
-            interval: Duration::from_secs_f64(spec.checkpoint_seconds),
-        };
+        let mut warnings = Vec::new();
         for index in 0..stored.trials.len() {
             let (trial, record) = (stored.trial_id(index), &mut stored.trials[index]);
-            if stored.record.cancelled || record.failure.is_some() || (record.outcome().is_some() && !check_finished) {
-                continue;
-            }
-            match self.0.store.recover(&trial, record).await {
-                Ok((_, found)) => warnings.extend(found),
-                Err(error) => record.failure = Some(error.to_string()),
-            }
-            if record.failure.is_none() && record.outcome().is_none() {
-                live.insert(trial.index, Live::default());
-                events.push(Event::Enqueued {
-                    trial,
-                    plan,
-                    steps: record.latest().map(|latest| latest.progress.steps),
-                });
+            let is_wanted =
+                record.has_work() || (check_finished && record.failure.is_none() && !record.member.is_pruned);
+            if is_wanted && !stored.record.cancelled {
+                match self.0.store.recover(&trial, record).await {
+                    Ok((_, found)) => warnings.extend(found),
+                    Err(error) => record.failure = Some(error.to_string()),
+                }
             }
         }
         let mut state = self.state();
@@ -103,15 +90,15 @@ impl Coordinator {
         warnings.sort();
         warnings.dedup();
         warnings.iter().for_each(|warning| tracing::warn!("run {}: {warning}", stored.id));
-        state.runs.insert(stored.id.clone(), Run { stored, live, warnings });
-        events.into_iter().for_each(|event| self.apply(&mut state, event));
-        self.0.changed.send_replace(());
+        let (id, revision) = (stored.id.clone(), state.next_revision());
+        state.runs.insert(id.clone(), Run::new(stored, warnings, revision));
+        self.steer(&mut state, &id);
     }
 
     /// Returns once the run's trials have checkpointed and stopped.
     pub(crate) async fn stop(&self, id: &RunId) -> Result<()> {
         let _turn = self.0.turn.lock().await;
-        let running = self.state().runs.get(id).filter(|run| !run.live.is_empty()).map(|run| run.stored.record.clone());
+        let running = self.state().runs.get(id).filter(|run| run.is_active()).map(|run| run.stored.record.clone());
         let Some(record) = running.map(|record| RunRecord { cancelled: true, ..record }) else { return Ok(()) };
         self.0.store.put_records(vec![record.encode(id)]).await?;
         self.state().runs.entry(id.clone()).and_modify(|run| run.stored.record = record);
@@ -128,9 +115,13 @@ impl Coordinator {
     }
 
     async fn halt(&self, id: &RunId) {
+        self.begin_halt(&mut self.state(), id);
+        self.wait_while(id, Run::is_active).await;
+    }
+
+    async fn wait_while(&self, id: &RunId, holds: fn(&Run) -> bool) {
         let mut changes = self.0.changed.subscribe();
-        self.handle(Event::Halted { run: id.clone() });
-        while self.state().runs.get(id).is_some_and(|run| !run.live.is_empty()) {
+        while self.state().runs.get(id).is_some_and(holds) {
             tokio::select! { _ = changes.changed() => {}, () = self.deposed() => return }
         }
     }

@@ -1,5 +1,7 @@
 //! The listening side of a coordinator process: who may call, and whether this process is the one to answer.
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use rollgrid_common::{BlobId, Error, Result};
 use rollgrid_proto::runs_server::{self, RunsServer};
 use rollgrid_proto::work_server::{self, WorkServer};
@@ -17,7 +19,7 @@ use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::HealthServer;
 use tonic_health::server::{HealthReporter, HealthService};
 
-use crate::{Coordinator, metrics};
+use crate::{Coordinator, dashboard, metrics};
 
 /// Only a token's hash is kept, so it cannot be logged, and comparing it reveals nothing by its timing.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +41,8 @@ pub struct Security {
     pub tls: Option<ServerTlsConfig>,
     /// Whether `tls` demands a certificate of every client.
     pub is_mutual: bool,
+    /// Whether other machines are meant to connect, though nothing checks them.
+    pub is_open: bool,
 }
 
 impl Security {
@@ -49,21 +53,33 @@ impl Security {
 
 /// Admits the holders of any of its tokens, or everyone if it has no list.
 #[derive(Clone)]
-struct Gate {
+pub(crate) struct Gate {
     tokens: Option<Vec<Token>>,
     refusal: &'static str,
 }
 
 impl Gate {
-    fn admits(&self, headers: &HeaderMap) -> bool {
-        let shown = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
-        self.tokens.as_ref().is_none_or(|tokens| shown.is_some_and(|shown| tokens.contains(&Token::new(shown))))
+    /// A browser shows the token as a password, under any name.
+    pub fn admits(&self, headers: &HeaderMap) -> bool {
+        let shown = || match headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')? {
+            ("Bearer", token) => Some(Token::new(token)),
+            ("Basic", pair) => {
+                Some(Token::new(str::from_utf8(&BASE64_STANDARD.decode(pair).ok()?).ok()?.split_once(':')?.1))
+            }
+            _ => None,
+        };
+        self.tokens.as_ref().is_none_or(|tokens| shown().is_some_and(|shown| tokens.contains(&shown)))
     }
 }
 
 impl Interceptor for Gate {
     fn call(&mut self, request: Request<()>) -> Result<Request<()>, Status> {
-        if self.admits(request.metadata().as_ref()) { Ok(request) } else { Err(Status::unauthenticated(self.refusal)) }
+        let headers: &HeaderMap = request.metadata().as_ref();
+        // Any site can make a browser post here, with the password that it remembers.
+        if headers.contains_key(header::ORIGIN) {
+            return Err(Status::permission_denied("a web page may not call the coordinator"));
+        }
+        if self.admits(headers) { Ok(request) } else { Err(Status::unauthenticated(self.refusal)) }
     }
 }
 
@@ -99,15 +115,34 @@ impl Server {
         HealthServer::new(HealthService::from_health_reporter(self.health.clone()))
     }
 
+    fn users(&self) -> Gate {
+        Gate {
+            tokens: self.security.tokens.map(|(user, _)| vec![user]),
+            refusal: "the coordinator wants a user's token",
+        }
+    }
+
+    fn dashboard(&self) -> Routes {
+        let is_local = !self.security.checks_callers() && !self.security.is_open;
+        Routes::from(Routes::default().into_axum_router().merge(dashboard::routes(
+            self.clone(),
+            self.users(),
+            is_local,
+        )))
+    }
+
+    /// Serves the dashboard and nothing else.
+    pub async fn serve_dashboard(&self, connections: TcpIncoming) -> Result<()> {
+        let mut server = tonic::transport::Server::builder().accept_http1(true);
+        server.add_routes(self.dashboard()).serve_with_incoming(connections).await.map_err(|error| stopped(&error))
+    }
+
     /// Serves every connection that arrives, for as long as any can.
     pub async fn serve<IO>(&self, connections: impl Stream<Item = std::io::Result<IO>>) -> Result<()>
     where
         IO: AsyncRead + AsyncWrite + Connected + Unpin + Send + 'static,
     {
-        let users = Gate {
-            tokens: self.security.tokens.map(|(user, _)| vec![user]),
-            refusal: "the coordinator wants a user's token",
-        };
+        let users = self.users();
         let workers = Gate {
             tokens: self.security.tokens.map(|(_, worker)| vec![worker]),
             refusal: "the coordinator wants a worker's token",
@@ -121,6 +156,7 @@ impl Server {
             (reflection().build_v1().map_err(|e| stopped(&e))?, reflection().build_v1alpha().map_err(|e| stopped(&e))?);
         let work = WorkServer::new(self.clone()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES);
         let mut server = tonic::transport::Server::builder()
+            .accept_http1(true)
             .http2_keepalive_interval(Some(proto::LEASE / 2))
             .http2_keepalive_timeout(Some(proto::LEASE))
             .initial_stream_window_size(4 << 20)
@@ -129,6 +165,7 @@ impl Server {
             server = server.tls_config(tls.timeout(proto::LEASE)).map_err(proto::tls_error)?;
         }
         server
+            .add_routes(self.dashboard())
             .add_service(self.health())
             .add_service(RunsServer::with_interceptor(self.clone(), users.clone()))
             .add_service(InterceptedService::new(work, workers))

@@ -15,6 +15,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::server::standby;
+use crate::status::PAGE;
 use crate::store::{StoredRun, inputs_folder, trial_folder};
 use crate::{Coordinator, Server, link};
 
@@ -29,7 +30,54 @@ type Replies<T> = ReceiverStream<Result<T, Status>>;
 impl Coordinator {
     fn status(&self, run: &RunId) -> RunStatus {
         let state = self.state();
-        state.runs[run].status(&state.scheduler)
+        let count = state.runs[run].stored.trials.len();
+        RunStatus { more: count > PAGE, ..state.status(run, 0..count.min(PAGE), true) }
+    }
+
+    /// Sends the run's status until it has ended, each time with the trials that have changed.
+    async fn send_statuses(&self, id: RunId, wire: &mpsc::Sender<Result<RunStatus, Status>>) {
+        let (mut changes, mut seen, mut workers) = (self.0.changed.subscribe(), None, None);
+        loop {
+            let mut status = {
+                let state = self.state();
+                let run = &state.runs[&id];
+                // Trials that nothing has touched change their state when the run ends, or a device comes or goes.
+                let have_workers_changed = workers.replace((state.workers_joined, state.links.len())) != workers;
+                let since = seen.filter(|_| !run.state().has_ended());
+                let is_new = |&index: &usize| {
+                    since.is_none_or(|since| run.revisions[index] > since)
+                        || (have_workers_changed
+                            && run.recipe.device_at(run.stored.trials[index].member.point()).is_some())
+                };
+                let status = state.status(&id, (0..run.revisions.len()).filter(is_new), seen.is_none());
+                seen = Some(state.revision);
+                status
+            };
+            // What a deposed leader has in memory, such as trials that failed to save, is not the truth.
+            if self.is_deposed() {
+                return drop(wire.send(Err(standby())).await);
+            }
+            let mut trials = std::mem::take(&mut status.trials).into_iter();
+            loop {
+                let page = RunStatus {
+                    trials: trials.by_ref().take(PAGE).collect(),
+                    more: trials.len() > 0,
+                    ..status.clone()
+                };
+                if wire.send(Ok(page)).await.is_err() || (trials.len() == 0 && status.state().has_ended()) {
+                    return;
+                }
+                if trials.len() == 0 {
+                    break;
+                }
+            }
+            tokio::time::sleep(STATUS_INTERVAL).await;
+            tokio::select! {
+                _ = changes.changed() => {}
+                () = self.deposed() => {}
+                () = wire.closed() => return,
+            }
+        }
     }
 
     /// Sends a run with the latest whole checkpoint of each trial, and its best.
@@ -148,23 +196,7 @@ impl Runs for Server {
 
     async fn watch(&self, request: Request<RunRequest>) -> Reply<Self::WatchStream> {
         let ((this, id), (wire, replies)) = (self.requested(request)?, mpsc::channel(1));
-        let mut changes = this.0.changed.subscribe();
-        tokio::spawn(async move {
-            loop {
-                // What a deposed leader has in memory, such as trials that failed to save, is not the truth.
-                let status = Some(this.status(&id)).filter(|_| !this.is_deposed());
-                let ended = status.as_ref().is_none_or(|status| status.state().has_ended());
-                if wire.send(status.ok_or_else(standby)).await.is_err() || ended {
-                    break;
-                }
-                tokio::time::sleep(STATUS_INTERVAL).await;
-                tokio::select! {
-                    _ = changes.changed() => {}
-                    () = this.deposed() => {}
-                    () = wire.closed() => break,
-                }
-            }
-        });
+        tokio::spawn(async move { this.send_statuses(id, &wire).await });
         Ok(Response::new(ReceiverStream::new(replies)))
     }
 

@@ -9,7 +9,7 @@ use rollgrid_common::{ActionSpace, Error, Metrics, Result, Spaces};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Environment, Episode, Split, Step};
+use crate::{Environment, Episode, Reading, Split, Step};
 
 const MAX_WIDTH: usize = 100_000;
 
@@ -86,6 +86,8 @@ pub trait Copies: Send {
     /// The figures of a finished episode, `return` and `length` among them.
     fn metrics(&self, copy: usize) -> Metrics;
     fn save(&self, copy: usize) -> Result<Saved>;
+    /// Gives the first copy's readings before each step since the last call. None are kept before the first.
+    fn readings(&mut self) -> Vec<Vec<Reading>>;
 }
 
 struct Erased<E>(Arc<E>);
@@ -163,6 +165,7 @@ impl<E: Environment> Env for Erased<E> {
         Ok(Box::new(Live {
             env: self.0.clone(),
             slots,
+            readings: None,
             observation: spaces.observation,
             action: spaces.action.width(),
         }))
@@ -172,6 +175,7 @@ impl<E: Environment> Env for Erased<E> {
 struct Live<E: Environment> {
     env: Arc<E>,
     slots: Vec<Slot<E::State>>,
+    readings: Option<Vec<Vec<Reading>>>,
     observation: usize,
     action: usize,
 }
@@ -191,6 +195,9 @@ impl<E: Environment> Copies for Live<E> {
     }
 
     fn step(&mut self, actions: &[f32], steps: &mut [Step]) -> Result<()> {
+        if let Some(readings) = &mut self.readings {
+            readings.push(self.env.readings(&self.slots[0].state));
+        }
         for ((slot, action), step) in self.slots.iter_mut().zip(actions.chunks_exact(self.action)).zip(steps) {
             if !slot.over {
                 *step = slot.step(&*self.env, action)?;
@@ -206,10 +213,13 @@ impl<E: Environment> Copies for Live<E> {
 
     fn follow(&mut self, baseline: &str) -> Result<()> {
         let mut action = vec![0.0; self.action];
-        for slot in &mut self.slots {
+        for (copy, slot) in self.slots.iter_mut().enumerate() {
             let mut controller = (self.env.baseline(baseline, &slot.state))
                 .ok_or_else(|| Error::failure(format!("environment `{}` has no baseline `{baseline}`", E::ID)))?;
             while !slot.over {
+                if let Some(readings) = self.readings.as_mut().filter(|_| copy == 0) {
+                    readings.push(self.env.readings(&slot.state));
+                }
                 controller(&slot.state, &mut action);
                 slot.step(&*self.env, &action)?;
             }
@@ -234,5 +244,9 @@ impl<E: Environment> Copies for Live<E> {
 
     fn save(&self, copy: usize) -> Result<Saved> {
         self.slots[copy].save()
+    }
+
+    fn readings(&mut self) -> Vec<Vec<Reading>> {
+        self.readings.replace(Vec::new()).unwrap_or_default()
     }
 }

@@ -63,6 +63,16 @@ impl Step {
     }
 }
 
+/// One number of a dispatch plot.
+#[derive(Clone, Debug)]
+pub struct Reading {
+    /// The title of its panel, with the unit.
+    pub panel: &'static str,
+    /// The name of its line. One without a name depends on the controller, and is drawn for each.
+    pub line: Option<&'static str>,
+    pub value: f64,
+}
+
 /// Writes a baseline's action for a state.
 pub type Controller<'a, S> = Box<dyn FnMut(&S, &mut [f32]) + 'a>;
 
@@ -96,6 +106,12 @@ pub trait Environment: Sized + Send + Sync + 'static {
     /// Figures of a finished episode, beside its return. One that is undefined for this episode is left out.
     fn metrics(&self, _state: &Self::State) -> Metrics {
         Metrics::new()
+    }
+
+    /// What a report plots of the state before each step.
+    #[doc(hidden)]
+    fn readings(&self, _state: &Self::State) -> Vec<Reading> {
+        Vec::new()
     }
 
     /// What the user should know about this instance, such as where its data came from.

@@ -13,7 +13,7 @@ mod table;
 mod xor;
 
 pub use copies::{Copies, Env, EnvKind, Saved};
-pub use environment::{Controller, Environment, Episode, Split, Step};
+pub use environment::{Controller, Environment, Episode, Reading, Split, Step};
 
 /// The environments that come with rollgrid.
 pub fn builtin() -> Vec<EnvKind> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rollgrid_common::{Error, Result};
 use rollgrid_coordinator::store::{Access, Store};
-use rollgrid_coordinator::{Coordinator, Server};
+use rollgrid_coordinator::{Coordinator, Security, Server};
 use tokio::net::TcpListener;
 use tonic::transport::server::TcpIncoming;
 
@@ -22,7 +22,7 @@ const SHUTDOWN: Duration = Duration::from_secs(20);
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("records").required(true).args(["state", "etcd"]))]
 pub struct Arguments {
-    /// The address to listen on.
+    /// The address to listen on, for workers, clients and the dashboard.
     #[arg(long, value_name = "ADDR", default_value = DEFAULT_ADDRESS)]
     listen: String,
     /// Also serve `/metrics` and gRPC health here, without TLS.
@@ -66,7 +66,7 @@ struct Cluster {
 }
 
 pub async fn coordinator(arguments: Arguments, context: Context) -> Result<ExitCode> {
-    let security = arguments.credentials.load()?;
+    let security = Security { is_open: arguments.insecure, ..arguments.credentials.load()? };
     let may_expose = arguments.insecure || security.checks_callers();
     let server = Server::new(security, None).await;
     let main = listen(&arguments.listen, may_expose, "listening").await?;
@@ -96,7 +96,7 @@ pub async fn coordinator(arguments: Arguments, context: Context) -> Result<ExitC
     Ok(ExitCode::SUCCESS)
 }
 
-async fn listen(address: &str, may_expose: bool, doing: &str) -> Result<TcpIncoming> {
+pub async fn listen(address: &str, may_expose: bool, doing: &str) -> Result<TcpIncoming> {
     let unusable = |error| {
         Error::input(format!("cannot listen on {address}: {error}"))
             .help(format!("give a free address, like {DEFAULT_ADDRESS}"))

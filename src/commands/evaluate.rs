@@ -27,21 +27,27 @@ pub struct Arguments {
     /// Score the checkpoint with the highest training return, not the latest. Which that is depends on timing.
     #[arg(long)]
     best: bool,
+    /// One trial of a sweep [default: the first seed of its best configuration].
+    #[arg(long, value_name = "N")]
+    trial: Option<u32>,
 }
 
 pub async fn evaluate(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let folder = RunFolder::open(&arguments.dir).await?;
-    let (checkpoint, recipe) = (
-        folder.checkpoint(if arguments.best { TrialRecord::best } else { TrialRecord::latest }).await?,
-        &folder.run.record.recipe,
-    );
-    let files = folder.store.files(&folder.run.id, recipe).await.map_err(|error| {
-        Error::input(format!("the run's data is damaged ({error})")).help("repeat the command that made this folder")
-    })?;
-    let env = context.registry.env(&recipe.spec, &files)?;
+    let trial = folder.trial(arguments.trial)?;
+    let (record, recipe) = (&folder.run.trials[trial], folder.recipe(trial)?);
+    let checkpoint =
+        folder.checkpoint(trial, if arguments.best { TrialRecord::best } else { TrialRecord::latest }).await?;
+    let env = folder.env(&recipe, &context.registry).await?;
+    if recipe.ranked_by.is_some() {
+        console::notes(vec![format!(
+            "this is trial {trial}: seed {} of #{}",
+            record.seed, record.member.configuration
+        )]);
+    }
     console::notes(env.notes());
     let (policy, steps) = (Policy::of(&checkpoint)?, Head::of(&checkpoint)?.progress.steps);
-    if folder.run.trials[0].outcome().is_none() {
+    if record.outcome().is_none() || record.member.is_pruned {
         console::notes(vec![format!(
             "the run has not finished; this is its policy after {} steps",
             text::grouped(steps)

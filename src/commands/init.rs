@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use rollgrid_algorithms::Registry;
 use rollgrid_common::settings::{self, Table};
 use rollgrid_common::spec::Spec;
+use rollgrid_common::sweep::Sweep;
 use rollgrid_common::{Error, Result};
 use serde_json::{Value, json};
 
@@ -54,7 +55,7 @@ fn starter(arguments: &Arguments, registry: &Registry) -> Result<String> {
     let (defaults, spec) = (settings::to_table(&registry.resolve(&table)?), settings::schema::<Spec>());
     let mut text = "# Each setting is shown with its default. To change one, take away its `#`.\n".to_owned();
     let is_table = |name: &str| defaults[name].is_object();
-    for (name, field) in settings::fields(&spec).filter(|(name, _)| !is_table(name)) {
+    for (name, field) in settings::fields(&spec).filter(|(name, _)| !is_table(name) && *name != "sweep") {
         text += &setting(name, field, &defaults[name]);
     }
     for (table, schema) in settings::fields(&spec).filter(|(name, _)| is_table(name)) {
@@ -68,7 +69,18 @@ fn starter(arguments: &Arguments, registry: &Registry) -> Result<String> {
         text += &format!("\n{}[{table}]\n{id}", comment(schema["description"].as_str().unwrap_or_default()));
         text.extend(settings::fields(&schema).map(|(name, field)| setting(name, field, &defaults[table][name])));
     }
-    Ok(text)
+    text += &optional_table("sweep", &settings::schema::<Sweep>(), &json!(Sweep::default()));
+    Ok(text + "\n#[sweep.space]\n# \"stop.steps\" = { choice = [100_000, 200_000] }\n")
+}
+
+/// A table that is off until its header is uncommented, and the tables of settings within it.
+fn optional_table(key: &str, schema: &Value, defaults: &Value) -> String {
+    let mut text = format!("\n{}#[{key}]\n", comment(schema["description"].as_str().unwrap_or_default()));
+    let (tables, plain): (Vec<_>, Vec<_>) = settings::fields(schema).partition(|(name, _)| defaults[name].is_object());
+    text.extend(plain.into_iter().map(|(name, field)| setting(name, field, &defaults[name])));
+    let tables = tables.into_iter().filter(|(_, field)| settings::fields(field).next().is_some());
+    text.extend(tables.map(|(name, field)| optional_table(&settings::join(key, name), field, &defaults[name])));
+    text
 }
 
 fn setting(name: &str, schema: &Value, default: &Value) -> String {

@@ -5,6 +5,7 @@ pub mod coordinator;
 pub mod evaluate;
 pub mod init;
 pub mod remote;
+pub mod report;
 pub mod run;
 pub mod worker;
 

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rollgrid_common::{Error, ErrorKind, Result};
@@ -12,10 +13,10 @@ use serde_json::json;
 
 use super::Context;
 use crate::client::{Client, Coordinators};
-use crate::progress::Meter;
+use crate::progress::{Board, Meter};
 use crate::run_folder::{self, RunFolder};
 use crate::spec_file::{SpecArguments, SpecFile};
-use crate::{console, summary};
+use crate::{console, outputs, summary};
 
 /// How long `--wait` waits for a coordinator to come back.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -30,7 +31,7 @@ pub struct SubmitArguments {
     /// Show progress until the run ends. Interrupting the wait leaves the run going.
     #[arg(long)]
     wait: bool,
-    /// Continue this run, with the spec's larger budget, instead of starting another.
+    /// Continue this run, with the spec's larger budget or further trials, instead of starting another.
     #[arg(long, value_name = "RUN")]
     resume: Option<String>,
 }
@@ -47,6 +48,9 @@ pub struct Target {
 pub struct StatusArguments {
     /// A run's id or name, or the path of a run folder [default: list the runs, and show the latest].
     run: Option<String>,
+    /// Keep showing a run on a cluster until it ends.
+    #[arg(long)]
+    watch: bool,
     #[command(flatten)]
     coordinators: Coordinators,
 }
@@ -68,13 +72,21 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
         return show(&submitted, context);
     }
     console::report(format_args!("submitted {}", submitted.id));
-    let (mut meter, mut lost, mut backoff) = (Meter::new(file.spec.stop.clone()), None, Backoff::up_to(LONGEST_WAIT));
-    let status = loop {
+    let mut meter = Meter::new(file.recipe.spec.stop.clone());
+    let status = follow(&arguments.coordinators, &submitted.id, |status| meter.show(status)).await?;
+    drop(meter);
+    summary::close(&status, &file, context.json)
+}
+
+/// Shows each status to `see` until the run has ended, whichever coordinator leads.
+async fn follow(coordinators: &Coordinators, run: &str, mut see: impl FnMut(&RunStatus)) -> Result<RunStatus> {
+    let (mut lost, mut backoff) = (None, Backoff::up_to(LONGEST_WAIT));
+    loop {
         let see = |status: &RunStatus| {
             lost = None;
-            meter.show(status);
+            see(status);
         };
-        match async { Client::connect(&arguments.coordinators).await?.wait(&submitted.id, see).await }.await {
+        match async { Client::connect(coordinators).await?.wait(run, see).await }.await {
             Err(error)
                 if error.kind() == ErrorKind::Failure
                     && lost.is_none_or(|since: Instant| since.elapsed() < PATIENCE) =>
@@ -85,11 +97,9 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
                 }
                 tokio::time::sleep(backoff.next_wait()).await;
             }
-            ended => break ended?,
+            ended => return ended,
         }
-    };
-    drop(meter);
-    summary::close(&status, &file, context.json)
+    }
 }
 
 fn show(status: &RunStatus, context: &Context) -> Result<ExitCode> {
@@ -103,12 +113,18 @@ pub async fn status(arguments: StatusArguments, context: &Context) -> Result<Exi
         return show(&stored_status(&RunFolder::open(path).await?.run), context);
     }
     let mut client = Client::connect(&arguments.coordinators).await?;
-    if let Some(run) = &arguments.run {
-        return show(&client.status(run).await?, context);
+    let runs = if arguments.run.is_none() { client.list().await? } else { Vec::new() };
+    let Some(run) = arguments.run.as_ref().or(runs.last().map(|run| &run.id)) else {
+        return context.finish(json!({ "runs": [] }), "no run has been submitted");
+    };
+    let mut latest = client.status(run).await?;
+    if arguments.watch {
+        let mut board = Board::default();
+        latest = follow(&arguments.coordinators, &latest.id, |status| board.show(status)).await?;
     }
-    let runs = client.list().await?;
-    let Some(latest) = runs.last() else { return context.finish(json!({ "runs": [] }), "no run has been submitted") };
-    let latest = client.status(&latest.id).await?;
+    if arguments.watch || arguments.run.is_some() {
+        return show(&latest, context);
+    }
     let mut json = summary::to_json(&latest);
     json["runs"] =
         runs.iter().map(|run| json!({ "id": run.id, "name": run.name, "state": run.state().name() })).collect();
@@ -129,10 +145,9 @@ pub async fn download(arguments: DownloadArguments, context: &Context) -> Result
         return Err(Error::input(format!("{} holds the run {}", path.display(), other.id)).help("choose another --out"));
     }
     client.download(&id, &store).await?;
-    let run =
-        run_folder::only_run(&store, &path).await?.ok_or_else(|| Error::failure("the coordinator sent no run"))?;
-    let status = stored_status(&run);
-    run_folder::write_results(&store, &path, &status).await?;
+    let folder = RunFolder::of(Arc::new(store), &path).await?;
+    let status = stored_status(&folder.run);
+    outputs::write_all(&folder, &status, context).await?;
     console::report(format_args!("wrote {}", path.display()));
     show(&status, context)
 }

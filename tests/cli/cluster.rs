@@ -25,6 +25,11 @@ impl Cluster {
         self.address = wait_until("the coordinator listens", listening);
     }
 
+    pub fn restart_coordinator(&mut self) {
+        self.coordinator = None;
+        self.start_coordinator();
+    }
+
     pub fn line(&self, line: &str) -> String {
         format!("{line} --coordinator {}", self.address)
     }

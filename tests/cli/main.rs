@@ -8,6 +8,7 @@ mod learning;
 mod same_bits;
 mod settings;
 mod support;
+mod sweeps;
 #[cfg(feature = "torch")]
 mod torch;
 mod toy_envs;

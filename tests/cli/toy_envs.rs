@@ -8,7 +8,7 @@ use rollgrid_coordinator::{Coordinator, Security, Server};
 use rollgrid_nn::Kernels;
 use rollgrid_proto::runs_client::RunsClient;
 use rollgrid_proto::{
-    Bearer, Connection, Route, RunRequest, State, Submission, SubmitRequest, TrialStatus, submit_request,
+    Bearer, Connection, Route, RunRequest, RunStatus, State, Submission, SubmitRequest, TrialStatus, submit_request,
 };
 use rollgrid_worker::Worker;
 use schemars::JsonSchema;
@@ -94,14 +94,18 @@ async fn cluster(folder: &tempfile::TempDir) -> RunsClient<Connection> {
 
 async fn train(client: &mut RunsClient<Connection>, task: &str, mut spec: Value) -> TrialStatus {
     spec["env"] = json!({ "id": "toy", "task": task });
+    run(client, spec).await.trials.remove(0)
+}
+
+async fn run(client: &mut RunsClient<Connection>, mut spec: Value) -> RunStatus {
     spec["algorithm"]["id"] = "ppo".into();
     let part = submit_request::Part::Submission(Submission { spec_json: spec.to_string(), ..Submission::default() });
     let run = client.submit(tokio_stream::iter([SubmitRequest { part: Some(part) }])).await.unwrap().into_inner().id;
-    let (mut statuses, mut last) = (client.watch(RunRequest { run }).await.unwrap().into_inner(), None);
-    while let Some(mut status) = statuses.message().await.unwrap() {
-        last = status.trials.pop();
+    let (mut statuses, mut last) = (client.watch(RunRequest { run }).await.unwrap().into_inner(), RunStatus::default());
+    while let Some(status) = statuses.message().await.unwrap() {
+        last.update(status);
     }
-    last.unwrap()
+    last
 }
 
 #[tokio::test]
@@ -139,4 +143,22 @@ async fn a_broken_environment_fails_its_own_trial_and_a_slow_one_does_not() {
         }
     }
     assert_eq!(train(&mut client, "slow", spec("auto")).await.state(), State::Succeeded);
+}
+
+#[tokio::test]
+async fn a_nan_in_a_sweep_fails_its_own_trial_and_never_ranks() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut client = cluster(&folder).await;
+    for scheduler in ["none", "asha", "pbt"] {
+        let sweep =
+            json!({ "scheduler": scheduler, "space": { "env.task": { "choice": ["nan_reward", "cue", "cash"] } } });
+        let status =
+            run(&mut client, json!({ "env": { "id": "toy" }, "stop": { "iterations": 10 }, "sweep": sweep })).await;
+        let results = rollgrid_report::Results::new(&status);
+        let failed: Vec<_> = status.trials.iter().filter(|trial| trial.state() == State::Failed).collect();
+        assert!(failed.len() == 1 && failed[0].error().contains("reward NaN"), "{status:?}");
+        let last = &results.configurations[2];
+        assert_eq!((last.number, last.rank), (failed[0].configuration, None));
+        assert_eq!(results.best().unwrap().confirmations[0].state(), State::Succeeded);
+    }
 }

@@ -9,7 +9,7 @@ import threading
 import time
 
 import pytest
-from conftest import fetch, undisturbed, wait_until
+from conftest import SPEC, fetch, undisturbed, wait_until
 
 
 class Cluster:
@@ -22,7 +22,7 @@ class Cluster:
         self.waiting = desk.start("submit", "submit tiny.toml --wait --json")
         self.waiting.says("submitted")
         self.checkpoint()
-        assert desk.trial()["state"] == "running", "it ended too soon to be disturbed"
+        assert desk.json("status tiny")["state"] == "running", "it ended too soon to be disturbed"
 
     def metrics(self, coordinator):
         lines = (fetch(f"http://{coordinator.monitor}/metrics") or (0, ""))[1].splitlines()
@@ -163,3 +163,18 @@ def test_a_worker_drains_on_sigterm_and_loses_nothing(desk):
     worker.stop()
     assert "unfinished" not in worker.log()
     assert desk.json("cancel tiny")["trials"][0]["steps"] >= steps
+
+
+def test_a_sweep_survives_its_leader(desk):
+    sweep = (
+        'sampler = "tpe", scheduler = "asha", configurations = 14, seeds = 2, space.algorithm.gamma.uniform = [0, 1]'
+    )
+    (desk.folder / "tiny.toml").write_text(SPEC.replace("spread", "auto") + f"sweep = {{ {sweep} }}")
+    cluster = Cluster(desk)
+    cluster.leader().kill()
+    assert cluster.waiting.child.wait(120) == 0, cluster.waiting.log()
+    ours, calm = (
+        [(trial["params"], trial["state"], trial["policy_sha256"]) for trial in desk.json(line)["trials"]]
+        for line in ("status tiny", "run tiny.toml")
+    )
+    assert ours == calm

@@ -72,7 +72,8 @@ impl Worker {
         let mut session =
             Session { slots: &mut self.slots, wire, assembler: Assembler::default(), blobs: BTreeMap::new() };
         let device = self.device.map(|device| device.to_string());
-        session.send(Outgoing::Hello(proto::Hello { version: VERSION.to_owned(), slots: self.count, device }));
+        let name = format!("{}:{}", std::env::var("HOSTNAME").as_deref().unwrap_or("process"), std::process::id());
+        session.send(Outgoing::Hello(proto::Hello { version: VERSION.to_owned(), slots: self.count, device, name }));
         let mut client = WorkClient::new(route.connect()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES);
         let incoming =
             match tokio::time::timeout(proto::ANSWER, client.join(UnboundedReceiverStream::new(outgoing))).await {
@@ -192,7 +193,8 @@ fn write_progress(Progress { steps, iterations, train_return }: Progress) -> pro
 }
 
 fn write_segment(Segment { progress, rounds, seconds_by_width, outcome }: Segment) -> proto::SegmentDone {
-    let outcome = outcome.map(|Outcome { metrics, policy_sha256, stop_reason }| proto::Outcome {
+    let outcome = outcome.map(|Outcome { metrics, policy_sha256, stop_reason, validation }| proto::Outcome {
+        validation,
         metrics,
         policy_sha256,
         stop_reason,

@@ -96,7 +96,7 @@ impl Executor {
                 due = now - began >= length || gauge.control.is_wrapping_up();
             }
         }
-        segment.outcome = Outcome::of(&*trial, spec, &*env, self.kernels, &gauge.control)?;
+        segment.outcome = Outcome::of(&*trial, recipe, &*env, self.kernels, &gauge.control)?;
         segment.progress = trial.progress().clone();
         Ok(Done { result: trial.checkpoint()?, segment: Some(segment) })
     }

@@ -12,7 +12,7 @@ mod network;
 use std::ops::Range;
 
 use rollgrid_common::settings::Settings;
-use rollgrid_common::{ActionSpace, Control, Purpose, Result, Stream};
+use rollgrid_common::{Control, Purpose, Result, Stream};
 use rollgrid_envs::{Env, Episode, Saved, Split};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -242,11 +242,7 @@ impl<S: Search> Evolution<S> {
         for _ in 0..length {
             running.observe(0..count, &mut observations)?;
             observations.chunks_exact(spaces.observation).for_each(|row| moments.add(row));
-            actions.fill_with(|| match spaces.action {
-                ActionSpace::Discrete(count) => stream.index(count) as f32,
-                _ => stream.uniform(-1.0, 1.0) as f32,
-            });
-            spaces.action.scale(&mut actions);
+            spaces.action.draw(&mut stream, &mut actions);
             running.step(&actions, |_, _, _| Ok(()))?;
         }
         Ok(())

@@ -29,6 +29,8 @@ const HALT_GRACE: Duration = Duration::from_secs(3);
 const MAX_LOSSES: u32 = 10;
 /// A job is a straggler once it is late by this, plus four times the most that its trial's jobs have been.
 const STRAGGLER_SLACK: Duration = Duration::from_secs(2);
+/// No stint begins while more checkpoints than this, and two for each slot, wait in memory for a slow store.
+const SAVING_SLACK: usize = 32;
 
 pub struct Scheduler<J, C> {
     /// A worker that is silent for this long is given up.
@@ -40,6 +42,8 @@ pub struct Scheduler<J, C> {
     trials: BTreeMap<TrialId, Trial<J>>,
     /// Halted trials that are still reaching a checkpoint, and until when they may.
     halting: BTreeMap<TrialId, Duration>,
+    /// How many checkpoints are on their way to the store.
+    saving: usize,
     actions: Vec<Action<J, C>>,
 }
 
@@ -79,7 +83,7 @@ struct Spread {
 impl<J: Clone, C> Scheduler<J, C> {
     pub fn new(lease: Duration) -> Self {
         let (now, queues, trials, halting, actions) = Default::default();
-        Self { lease, now, pool: Pool::new(), queues, trials, halting, actions }
+        Self { lease, now, pool: Pool::new(), queues, trials, halting, saving: 0, actions }
     }
 
     /// The slots of all workers.
@@ -130,13 +134,16 @@ impl<J: Clone, C> Scheduler<J, C> {
     }
 
     fn next_in_turn(&mut self) -> Option<TrialId> {
+        if self.saving > 2 * self.slots() + SAVING_SLACK {
+            return None;
+        }
         self.queues.iter_mut().find_map(|(&class, queue)| queue.begin(self.pool.slots(class)))
     }
 
     fn enqueue(&mut self, id: TrialId, plan: Plan, steps: Option<u64>) {
         let checkpoint = steps.map(|steps| (steps, Stage::Training));
         self.trials.entry(id).or_insert_with_key(|id| {
-            self.queues.entry(plan.device).or_default().push(id, plan.priority, false);
+            self.queues.entry(plan.device).or_default().push(id, plan.priority, steps > Some(0));
             Trial { plan, checkpoint, phase: Phase::Waiting, placer: Placer::default(), lateness: [None; 2] }
         });
     }
@@ -241,11 +248,13 @@ impl<J: Clone, C> Scheduler<J, C> {
         let Some(trial) = self.trials.get_mut(&id) else { return };
         (trial.checkpoint, trial.phase) = (Some((reached.steps, reached.stage)), Phase::Saving);
         self.queues.entry(trial.plan.device).or_default().end(&id.run, reached.stage != Stage::Evaluated);
+        self.saving += 1;
         self.actions.push(Action::Save { trial: id, checkpoint: reached.checkpoint, seconds });
     }
 
     fn saved(&mut self, id: TrialId, result: Result<(), String>) {
         let Some(trial) = self.trials.get_mut(&id).filter(|trial| matches!(trial.phase, Phase::Saving)) else { return };
+        self.saving -= 1;
         let is_finished = matches!(trial.checkpoint, Some((_, Stage::Evaluated)));
         if !is_finished {
             self.queues.entry(trial.plan.device).or_default().returned(&id.run);

@@ -14,6 +14,7 @@ mod tenure;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use rollgrid_algorithms::{Head, History};
 use rollgrid_common::spec::{Files, Recipe};
 use rollgrid_common::{Blob, BlobId, Error, ErrorKind, Packet, Result, RunId, TrialId};
 
@@ -95,6 +96,12 @@ impl Store {
         Packet::from_blobs(blobs)
     }
 
+    /// The diagnostics up to the latest checkpoint, for which its root blob is enough.
+    pub async fn history(&self, trial: &TrialId, record: &TrialRecord) -> Result<Option<History>> {
+        let Some(&root) = record.latest().and_then(|latest| latest.blobs.first()) else { return Ok(None) };
+        Ok(Some(Head::of(&Packet::from_blobs([self.blob(&trial_folder(trial), root).await?])?)?.history))
+    }
+
     /// Drops checkpoints from the end of `record` until one is whole, and gives that one with a warning for each
     /// that was dropped. If none is whole, `record` stays as it is.
     pub async fn recover(&self, trial: &TrialId, record: &mut TrialRecord) -> Result<(Option<Packet>, Vec<String>)> {
@@ -150,7 +157,9 @@ impl Store {
         record.checkpoints.pop_if(|latest| latest.blobs == checkpoint.blobs);
         record.checkpoints.push(checkpoint);
         // The listing comes before the write that proves this process still leads, so it holds nothing of a later leader's.
-        let listed = if record.keep_only(KEPT_CHECKPOINTS) { self.blobs.list(&folder).await } else { Ok(Vec::new()) };
+        let has_garbage =
+            record.keep_only(KEPT_CHECKPOINTS) || (record.member.stage() > 0 && record.outcome().is_some());
+        let listed = if has_garbage { self.blobs.list(&folder).await } else { Ok(Vec::new()) };
         self.put_records(vec![record.encode(trial)]).await?;
         let kept: BTreeSet<&BlobId> = record.checkpoints.iter().flat_map(|checkpoint| &checkpoint.blobs).collect();
         let collect = async {

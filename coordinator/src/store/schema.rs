@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use rollgrid_algorithms::{Outcome, Progress};
 use rollgrid_common::spec::Recipe;
 use rollgrid_common::{BlobId, Error, Result, RunId, TrialId};
+use rollgrid_sweep::Member;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +27,8 @@ pub struct TrialRecord {
     /// Oldest first.
     pub checkpoints: Vec<Checkpoint>,
     pub failure: Option<String>,
+    /// Its place in its sweep. A lone trial has the default.
+    pub member: Member,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -69,7 +72,7 @@ impl RunRecord {
 
 impl TrialRecord {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { seed, checkpoints: Vec::new(), failure: None }
+        Self { seed, checkpoints: Vec::new(), failure: None, member: Member::default() }
     }
 
     pub fn latest(&self) -> Option<&Checkpoint> {
@@ -90,6 +93,11 @@ impl TrialRecord {
             index + latest > count || Some(checkpoint.progress.steps) == best
         });
         self.checkpoints.len() < count
+    }
+
+    /// Whether it has training or evaluation left in its present stage.
+    pub(crate) fn has_work(&self) -> bool {
+        self.failure.is_none() && !self.member.is_pruned && self.outcome().is_none()
     }
 
     pub fn outcome(&self) -> Option<&Outcome> {

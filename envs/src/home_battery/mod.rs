@@ -13,7 +13,7 @@ use rollgrid_common::{ActionSpace, Metrics, Result, Spaces, Stream, text};
 use serde::{Deserialize, Serialize};
 
 use crate::table::{Row, Table};
-use crate::{Controller, Environment, Episode, Split, Step};
+use crate::{Controller, Environment, Episode, Reading, Split, Step};
 use battery::{Battery, Charge};
 use data::Data;
 use holdout::Holdout;
@@ -245,6 +245,16 @@ impl Environment for HomeBattery {
             [("soc_min", state.socs[0]), ("soc_mean", state.socs[1] / self.length as f64), ("soc_max", state.socs[2])];
         metrics.extend(socs.map(|(name, value)| (name.to_owned(), value)));
         metrics
+    }
+
+    fn readings(&self, state: &State) -> Vec<Reading> {
+        let ((load, pv), hours) = (self.energies(state, state.row), self.data.step_hours());
+        vec![
+            Reading { panel: "Power, kW", line: Some("load"), value: load / hours },
+            Reading { panel: "Power, kW", line: Some("PV"), value: pv / hours },
+            Reading { panel: "Price of a kWh", line: Some("price"), value: self.data.price.values[state.row] },
+            Reading { panel: "State of charge", line: None, value: state.charge.soc },
+        ]
     }
 
     fn notes(&self) -> Vec<String> {

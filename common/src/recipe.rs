@@ -1,0 +1,197 @@
+//! All that a result depends on: a spec and the files that it names.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::settings::{self, FileName, Table};
+use crate::spec::{Device, Spec};
+use crate::sweep::{Point, Sweep, lookup};
+use crate::{Blob, BlobId, Error, Result, RunId};
+
+/// A spec, with the hashes of the files that it names: all that a result depends on.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Recipe {
+    pub spec: Spec,
+    /// By the dotted key of the setting that names the file. One that only a sweep names is under `key=name`.
+    pub inputs: BTreeMap<String, BlobId>,
+    /// Of a sweep, whose spec has only what its user wrote: the defaults when it began, under keys like `env/cartpole`.
+    #[serde(default, skip_serializing_if = "Table::is_empty")]
+    pub defaults: Table,
+    /// Of a sweep's trial: the metric of the validation episodes that it is ranked by.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ranked_by: Option<String>,
+}
+
+impl Recipe {
+    pub fn new(spec: Spec, files: &Files) -> Self {
+        let inputs = files.0.iter().map(|(key, blob)| (key.clone(), blob.id())).collect();
+        Self { spec, inputs, defaults: Table::new(), ranked_by: None }
+    }
+
+    /// That of one of the run's trials, up to the end of a stage.
+    pub fn for_trial(&self, point: &Point, seed: u64, stage: usize) -> Result<Self> {
+        let Some(sweep) = &self.spec.sweep else { return Ok(self.clone()) };
+        let mut table = self.spec.at(point)?;
+        let input = |name: &String| {
+            let key = name.split('=').next()?;
+            let own = self.inputs.get(&format!("{key}={}", lookup(&table, key)?.as_str()?));
+            Some((key.to_owned(), *own.or(self.inputs.get(key))?))
+        };
+        let inputs = self.inputs.keys().filter_map(input).collect();
+        for (part, given) in table.iter_mut() {
+            let defaults = given["id"].as_str().and_then(|id| self.defaults.get(&format!("{part}/{id}")));
+            if let (Some(Value::Object(defaults)), Value::Object(given)) = (defaults, given) {
+                *given = defaults.clone().into_iter().chain(std::mem::take(given)).collect();
+            }
+        }
+        let mut spec = Spec { seed, ..Spec::parse(&table)? };
+        for whole in [&mut spec.stop.steps, &mut spec.stop.iterations].into_iter().flatten() {
+            *whole = sweep.budget(*whole, stage);
+        }
+        Ok(Self { spec, inputs, defaults: Table::new(), ranked_by: Some(sweep.metric.clone()) })
+    }
+
+    /// The device of one of the run's trials, found without building its recipe.
+    pub fn device_at(&self, point: &Point) -> Option<Device> {
+        let variant = self.spec.sweep.as_ref().and_then(|sweep| sweep.variants.get(point.variant.as_ref()?));
+        let own = variant.map(|variant| &variant.algorithm);
+        let is_inherited = own.and_then(|own| own.get("id")).is_none_or(|id| *id == self.spec.algorithm.id);
+        match point.params.get("algorithm.device").or(own.and_then(|own| own.get("device"))) {
+            Some(device) => Device::deserialize(device).ok(),
+            None => self.spec.device().filter(|_| is_inherited),
+        }
+    }
+
+    /// Gathers the inputs from wherever `find` keeps blobs.
+    pub fn files(&self, find: impl Fn(BlobId) -> Result<Blob>) -> Result<Files> {
+        self.inputs.iter().map(|(key, &id)| Ok((key.clone(), find(id)?))).collect::<Result<_>>().map(Files)
+    }
+
+    /// The same recipe always makes the same run, so a repeated submit does no harm.
+    pub fn run_id(&self) -> RunId {
+        let digest = BlobId::of(format!("{:?}", self.flattened()).as_bytes()).to_string();
+        format!("{}-{}", self.spec.slug(), &digest[..12]).into()
+    }
+
+    /// Refuses to continue a run of `earlier` unless that ends with the bits of an unbroken run of `self`.
+    pub fn check_continues(&self, earlier: &Self) -> Result<()> {
+        let (new, old) = (self.flattened(), earlier.flattened());
+        let may_change = |key: &str| match key {
+            "placement" | "priority" | "checkpoint_seconds" | "stall_seconds" => true,
+            // The one change that does alter the bits, so that training can move to other hardware.
+            "algorithm.device" => true,
+            _ if key.starts_with("stop.") => {
+                self.spec.stop.covers(&earlier.spec.stop) && !self.spec.sweep.as_ref().is_some_and(Sweep::is_adaptive)
+            }
+            _ if self.inputs.contains_key(key) => key.contains('=') && !earlier.inputs.contains_key(key),
+            _ => self
+                .spec
+                .sweep
+                .as_ref()
+                .zip(earlier.spec.sweep.as_ref())
+                .is_some_and(|(new, old)| key.starts_with("sweep.") && new.extends(old, key, self.spec.seed)),
+        };
+        let show = |value: Option<&String>| value.map_or("unset", String::as_str).to_owned();
+        let changed = new.keys().chain(old.keys()).find(|&key| new.get(key) != old.get(key) && !may_change(key));
+        changed.map_or(Ok(()), |key| {
+            let (was, is) = (show(old.get(key)), show(new.get(key)));
+            Err(Error::setting(key, format!("was {was} when this run started, and is now {is}"))
+                .help("a run continues only with its own spec, a larger budget or more trials: undo the change, or start another run (for `run`, choose another --out)"))
+        })
+    }
+
+    /// Every setting that has a value, by dotted key. Files stand as their hashes, so they may move.
+    fn flattened(&self) -> BTreeMap<String, String> {
+        fn add(key: &str, table: &Table, all: &mut BTreeMap<String, String>) {
+            for (name, value) in table {
+                match value {
+                    Value::Object(table) => add(&settings::join(key, name), table, all),
+                    Value::Null => {}
+                    _ => drop(all.insert(settings::join(key, name), value.to_string())),
+                }
+            }
+        }
+        let mut all = BTreeMap::new();
+        add("", &settings::to_table(&self.spec), &mut all);
+        all.extend(
+            self.inputs.iter().map(|(key, id)| (key.clone(), format!("a file with hash {:.16}", id.to_string()))),
+        );
+        all
+    }
+}
+
+/// The contents of the files that a spec names.
+#[derive(Clone, Debug, Default)]
+pub struct Files(BTreeMap<String, Blob>);
+
+impl Files {
+    /// Parses the file that the setting `key`, such as `env.data`, names. Errors are given the file's name.
+    pub fn read<T>(&self, key: &str, name: &FileName, parse: impl FnOnce(&[u8]) -> Result<T>) -> Result<T> {
+        let blob = self.0.get(key).ok_or_else(|| Error::setting(key, "names a file that was not uploaded"))?;
+        parse(blob.bytes()).map_err(|error| error.context(&name.0))
+    }
+
+    /// Those that `recipe` names, under its keys.
+    #[doc(hidden)]
+    pub fn within(&self, recipe: &Recipe) -> Result<Self> {
+        let find = |id| self.0.values().find(|blob| blob.id() == id).cloned();
+        recipe.files(|id| find(id).ok_or_else(|| Error::input("a file that the spec names was not uploaded")))
+    }
+
+    #[doc(hidden)]
+    pub fn from_blobs(blobs: BTreeMap<String, Blob>) -> Self {
+        Self(blobs)
+    }
+
+    #[doc(hidden)]
+    pub fn blobs(&self) -> &BTreeMap<String, Blob> {
+        &self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::spec::WARM_START;
+
+    fn recipe(mut extra: Value) -> Recipe {
+        extra["env"] = json!({"id": "e"});
+        extra["algorithm"] = json!({"id": "a"});
+        Recipe::new(Spec::parse(extra.as_object().unwrap()).unwrap(), &Files::default())
+    }
+
+    #[test]
+    fn a_run_continues_only_towards_a_later_stop() {
+        let earlier = recipe(json!({"stop": {"steps": 10, "iterations": 5}}));
+        for (change, allowed) in [
+            (json!({"stop": {"steps": 20, "iterations": 5}}), true),
+            (json!({"stop": {"steps": 10}, "placement": "spread"}), true),
+            (json!({"stop": {"steps": 20, "iterations": 4}}), false),
+            (json!({"stop": {"steps": 10, "iterations": 5, "target_return": 1}}), false),
+            (json!({"stop": {"steps": 10, "iterations": 5}, "seed": 2}), false),
+        ] {
+            assert_eq!(recipe(change.clone()).check_continues(&earlier).is_ok(), allowed, "{change}");
+        }
+    }
+
+    #[test]
+    fn a_file_may_move_but_not_change() {
+        let with = |name: &str, contents: &'static str| {
+            let mut recipe = recipe(json!({"warm_start": name}));
+            recipe.inputs.insert(WARM_START.to_owned(), Blob::new(contents).id());
+            recipe
+        };
+        assert_eq!(with("a", "x").run_id(), with("b", "x").run_id());
+        assert_eq!(with("a", "y").check_continues(&with("a", "x")).unwrap_err().key(), Some(WARM_START));
+    }
+
+    #[test]
+    fn a_name_cannot_leave_its_folder() {
+        assert_eq!(recipe(json!({"name": "../<b> c"})).spec.slug(), "b-c");
+        assert_eq!(recipe(json!({"name": ".."})).spec.slug(), "run");
+    }
+}

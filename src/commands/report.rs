@@ -1,0 +1,37 @@
+//! `rollgrid report`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use rollgrid_common::Result;
+use rollgrid_coordinator::stored_status;
+use rollgrid_report::Results;
+use serde_json::json;
+
+use super::Context;
+use crate::outputs;
+use crate::run_folder::RunFolder;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A run folder.
+    dir: PathBuf,
+    /// The page to write [default: DIR/report.html].
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Also write TensorBoard events for every trial, however many there are.
+    #[arg(long)]
+    tensorboard: bool,
+}
+
+pub async fn report(arguments: Arguments, context: &Context) -> Result<ExitCode> {
+    let folder = RunFolder::open(&arguments.dir).await?;
+    let (status, path) =
+        (stored_status(&folder.run), arguments.out.unwrap_or_else(|| arguments.dir.join(outputs::REPORT)));
+    let results = Results::new(&status);
+    outputs::write(&path, outputs::page(&folder, &results, context).await?)?;
+    if arguments.tensorboard {
+        outputs::write_events(&folder, &results, usize::MAX).await?;
+    }
+    context.finish(json!({ "path": path.to_string_lossy() }), format!("wrote {}", path.display()))
+}

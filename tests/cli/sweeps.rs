@@ -1,0 +1,271 @@
+//! Sweeps, from the spec to the winner.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use crate::cluster::Cluster;
+use crate::support::{Desk, TINY, hash, wait_until};
+
+const GRID: &str = r#"seeds = 3
+[sweep.space]
+"algorithm.learning_rate" = { choice = [1e-4, 1e-3, 1e-2] }
+env.gravity = { choice = [2, 5, 10] }
+"#;
+
+const RANGES: &str = r#"seeds = 2
+configurations = 8
+sampler = "random"
+tpe.startup = 2
+pbt.rounds = 3
+[sweep.space]
+"algorithm.learning_rate" = { log_uniform = [1e-4, 1e-1] }
+"algorithm.epochs" = { int = [1, 3] }
+"#;
+
+fn desk_with(sweep: &str) -> Desk {
+    let desk = Desk::new();
+    desk.write("sweep.toml", format!("{TINY}\n[sweep]\n{sweep}"));
+    desk
+}
+
+fn trials(result: &Value) -> &Vec<Value> {
+    result["trials"].as_array().unwrap()
+}
+
+fn count(result: &Value, state: &str) -> usize {
+    trials(result).iter().filter(|trial| trial["state"] == state).count()
+}
+
+/// All that must not depend on the cluster.
+fn timeless(mut value: Value) -> Value {
+    value.as_object_mut().into_iter().for_each(|table| table.retain(|name, _| name != "train_seconds" && name != "id"));
+    match &mut value {
+        Value::Object(table) => table.values_mut().for_each(|inner| *inner = timeless(inner.take())),
+        Value::Array(items) => items.iter_mut().for_each(|inner| *inner = timeless(inner.take())),
+        _ => {}
+    }
+    value
+}
+
+#[test]
+fn a_grid_gives_each_trial_the_bits_of_a_lone_run_and_a_winner_that_is_ready_to_run() {
+    let desk = desk_with(GRID);
+    let result = desk.json("run sweep.toml --out all");
+    assert_eq!(
+        trials(&result).iter().map(|trial| trial["policy_sha256"].as_str().unwrap()).collect::<BTreeSet<_>>().len(),
+        27
+    );
+    let trial = &trials(&result)[16];
+    assert_eq!(
+        (&trial["params"], &trial["seed"]),
+        (&json!({ "algorithm.learning_rate": 1e-2, "env.gravity": 5 }), &json!(2))
+    );
+    let lone = desk.json("run tiny.toml --set algorithm.learning_rate=1e-2 --set env.gravity=5 --set seed=2");
+    assert_eq!(
+        (hash(&lone), &lone["trials"][0]["metrics"]),
+        (trial["policy_sha256"].as_str().unwrap(), &trial["metrics"])
+    );
+    assert_eq!(desk.json("evaluate all --trial 16 --validation")["policy"]["return"], trial["validation"]);
+
+    let (best, fresh) = (&result["best"], &result["best"]["confirmation"]["trials"][2]);
+    let scores =
+        result["configurations"].as_array().unwrap().iter().map(|it| it["validation"]["iqm"].as_f64().unwrap());
+    assert!(scores.is_sorted_by(|a, b| a >= b) && best["against_next"]["is_clear"] == false);
+    assert_eq!((&fresh["params"], &fresh["seed"]), (&best["params"], &json!(1_000_003)));
+    assert_eq!(hash(&desk.json("run all/best.toml --set seed=1000003")), fresh["policy_sha256"]);
+    assert_eq!(hash(&desk.json("run all/best.toml --out first")), desk.json("evaluate all")["policy_sha256"]);
+    assert_eq!(
+        [desk.read("all/trials.csv"), desk.read("all/configurations.csv")].map(|text| text.lines().count()),
+        [28, 10]
+    );
+    assert!(desk.expect(0, "status all").0.contains("cannot be told from"));
+}
+
+#[test]
+fn every_sampler_and_scheduler_gives_the_same_trials_through_kills_and_a_restart() {
+    for (sweep, sampler, scheduler) in
+        [(GRID, "grid", "asha"), (RANGES, "random", "pbt"), (RANGES, "tpe", "none"), (RANGES, "tpe", "asha")]
+    {
+        let mut cluster = Cluster::new();
+        cluster.desk.write("sweep.toml", format!("checkpoint_seconds = 0.02\n{TINY}\n[sweep]\n{sweep}"));
+        let spec = format!(
+            "sweep.toml --set sweep.sampler={sampler} --set sweep.scheduler={scheduler} --set stop.iterations=90"
+        );
+        let alone = cluster.desk.json(&format!("run {spec} --workers 1 --set checkpoint_seconds=5"));
+        assert_eq!(count(&alone, "pruned") > 0, scheduler == "asha");
+
+        cluster.json(&format!("submit {spec} --set sweep.max_running=5"));
+        let mut done = 0;
+        for round in 0..2 {
+            let workers: Vec<_> = (0..4).map(|index| cluster.worker(&format!("worker{index}.log"))).collect();
+            wait_until("the sweep gets further", || {
+                let status = cluster.json("status tiny");
+                assert!(count(&status, "running") <= 5);
+                let steps = trials(&status).iter().map(|trial| trial["steps"].as_u64().unwrap()).sum();
+                (steps > done || status["state"] == "succeeded").then(|| done = steps)
+            });
+            drop(workers);
+            if round == 0 {
+                assert_ne!(cluster.json("status tiny")["state"], "succeeded", "it ended too soon to be disturbed");
+                cluster.restart_coordinator();
+            }
+        }
+        let _workers: Vec<_> = (0..4).map(|index| cluster.worker(&format!("worker{index}.log"))).collect();
+        assert_eq!(timeless(cluster.json("status tiny --watch")), timeless(alone.clone()), "{sampler} {scheduler}");
+        assert_eq!(timeless(cluster.json("download tiny --out copy")), timeless(alone));
+    }
+}
+
+#[test]
+fn a_trial_that_is_paused_at_rungs_ends_as_if_it_never_was() {
+    let desk = desk_with(GRID);
+    let all = desk.json("run sweep.toml --out all --set stop.iterations=9");
+    let halved = desk.json("run sweep.toml --set stop.iterations=9 --set sweep.scheduler=asha --set placement=spread");
+    for trial in trials(&halved) {
+        let twin = trials(&all)
+            .iter()
+            .find(|twin| twin["params"] == trial["params"] && twin["seed"] == trial["seed"])
+            .unwrap();
+        match trial["state"].as_str().unwrap() {
+            "succeeded" => assert_eq!(trial["policy_sha256"], twin["policy_sha256"]),
+            _ => assert!(trial["state"] == "pruned" && [1, 3].contains(&trial["iterations"].as_u64().unwrap())),
+        }
+    }
+}
+
+#[test]
+fn a_population_member_has_the_bits_of_its_course_on_its_seed() {
+    // With one founding seed, the fresh seed replays the winner's course. A sweep founded on that seed inherits it.
+    let desk = desk_with(RANGES);
+    let line = "run sweep.toml --set sweep.scheduler=pbt --set sweep.pbt.replaced=0.5";
+    let first = desk.json(&format!("{line} --set sweep.seeds=[1]"));
+    let extended = desk.json(&format!("{line} --set sweep.seeds=[1,1000001]"));
+    let (best, fresh) = (&first["best"], &first["best"]["confirmation"]["trials"][0]);
+    let twin = trials(&extended)
+        .iter()
+        .find(|trial| trial["configuration"] == best["configuration"] && trial["seed"] == 1_000_001);
+    assert_eq!(twin.unwrap()["policy_sha256"], fresh["policy_sha256"]);
+    // Where nothing can be perturbed, an heir is a copy of its donor.
+    desk.write(
+        "copies.toml",
+        format!("{TINY}\n[sweep]\nscheduler = \"pbt\"\npbt.rounds = 2\nspace.algorithm.epochs.int = [1, 2]"),
+    );
+    let copies = desk.json("run copies.toml --out copies");
+    assert_eq!(trials(&copies)[0]["policy_sha256"], trials(&copies)[1]["policy_sha256"]);
+    assert_eq!(hash(&copies), hash(&desk.json("run copies/best.toml")));
+}
+
+#[test]
+fn a_finished_sweep_is_extended_without_redoing_a_trial() {
+    let desk = desk_with(GRID);
+    let before = desk.json("run sweep.toml --set sweep.seeds=2");
+    let more = "run sweep.toml --set sweep.space.\"env.gravity\".choice=[2,5,7,10]";
+    let after = desk.json(more);
+    // Even the training times are the same.
+    assert_eq!((&trials(&after)[..18], trials(&after).len()), (&trials(&before)[..], 36));
+    let hashes =
+        |result: &Value| trials(result).iter().map(|trial| trial["policy_sha256"].to_string()).collect::<BTreeSet<_>>();
+    let unbroken = desk.json(&format!("{more} --out unbroken"));
+    assert_eq!((hashes(&after), &after["best"]["params"]), (hashes(&unbroken), &unbroken["best"]["params"]));
+    desk.refused("run sweep.toml", &["env.gravity", "[2,5,7,10]"]);
+    desk.refused(&format!("{more} --set sweep.seeds=2"), &["sweep.seeds"]);
+    desk.refused(&format!("{more} --set sweep.statistic=mean"), &["sweep.statistic"]);
+}
+
+#[test]
+fn variants_have_their_own_algorithms_budgets_and_data() {
+    let desk = Desk::new();
+    let week = |load: f64| {
+        let row =
+            |hour: usize| format!("2024-01-{:02} {:02}:00,0,0.{},{load}\n", 1 + hour / 24, hour % 24, 1 + hour % 5);
+        "timestamp,pv,price,load\n".to_owned() + &(0..24 * 28).map(row).collect::<String>()
+    };
+    desk.write("specs/small.csv", week(1.0));
+    desk.write("specs/large.csv", week(9.0));
+    let spec = r#"env = { id = "home-battery", scaling = "none" }
+        stop.iterations = 2
+        [sweep]
+        metric = "cost"
+        goal = "min"
+        space."env.data".choice = ["large.csv", "small.csv"]
+        [sweep.variants.gradient]
+        algorithm = { id = "ppo", envs = 2 }
+        space."algorithm.epochs".choice = [1, 2]
+        [sweep.variants.evolution]
+        algorithm = { id = "es", population = 4, episodes = 1 }
+        stop.iterations = 3"#;
+    desk.write("specs/both.toml", spec);
+    let result = desk.json("run specs/both.toml --out both");
+    let seen: Vec<_> = trials(&result)
+        .iter()
+        .map(|trial| (trial["variant"].as_str().unwrap(), trial["iterations"].as_u64().unwrap()))
+        .collect();
+    assert_eq!(
+        seen,
+        [("evolution", 3), ("gradient", 2), ("evolution", 3), ("gradient", 2), ("gradient", 2), ("gradient", 2)]
+    );
+    assert_eq!(result["best"]["params"]["env.data"], "small.csv");
+    std::fs::remove_dir_all(desk.path("specs")).unwrap();
+    assert_eq!(hash(&desk.json("run both/best.toml")), desk.json("evaluate both")["policy_sha256"]);
+    assert!(desk.read("both/report.html").contains("State of charge"));
+}
+
+#[test]
+fn too_many_failures_stop_a_sweep_until_the_limit_is_raised() {
+    let desk = desk_with("seeds = 4\nmax_running = 1\nspace.algorithm.gradient_shards.choice = [1, 60]");
+    let run = |limit: u32| -> (Value, String) {
+        let (output, log) = desk.expect(1, &format!("run sweep.toml --json --set sweep.max_failures={limit}"));
+        (serde_json::from_str(&output).unwrap(), log)
+    };
+    let (stopped, log) = run(1);
+    assert_eq!(["succeeded", "failed", "cancelled"].map(|state| count(&stopped, state)), [4, 2, 2]);
+    assert!(log.contains("raise `sweep.max_failures`"), "{log}");
+    let (ended, _) = run(4);
+    assert_eq!(
+        (count(&ended, "failed"), &ended["error"], &ended["configurations"][1]["rank"]),
+        (4, &Value::Null, &Value::Null)
+    );
+    assert!(
+        desk.read("runs/tiny/report.html").contains("4</b>")
+            && desk.read("runs/tiny/report.html").contains("gradient_shards")
+    );
+}
+
+#[test]
+fn more_trials_than_a_message_holds_all_arrive() {
+    let desk = desk_with("seeds = 1100");
+    let result =
+        desk.json("run sweep.toml --set stop.iterations=1 --set algorithm.epochs=1 --set evaluation.episodes=1");
+    assert!(
+        trials(&result).iter().zip(1..).all(|(trial, seed)| trial["seed"] == seed)
+            && count(&result, "succeeded") == 1100
+    );
+}
+
+#[test]
+fn a_bad_sweep_is_refused_at_its_line() {
+    for (sweep, parts) in [
+        ("[sweep.space]\n\"algorithm.lerning_rate\" = { choice = [1] }", &["did you mean `learning_rate`", ":22:"][..]),
+        ("[sweep.space]\nalgorithm.gamma = { choice = [0.5, 2] }", &["`algorithm.gamma` must be", ":22:"]),
+        ("space.algorithm.gamma = { uniform = [0, 1] }", &["a grid cannot list"]),
+        ("space.algorithm.gamma = { unifrom = [0, 1] }", &["did you mean `uniform`"]),
+        ("space.\"algorithm.gamma\" = [0.5, 0.9]", &["choice ="]),
+        ("space.algorithm.gamma = { choice = [] }", &["from 1 to 1,000"]),
+        ("space.algorithm.gamma = { log_uniform = [0, 1] }", &["above 0"]),
+        ("sampler = \"random\"\nspace.algorithm.epochs = { uniform = [1, 9] }", &["whole number"]),
+        ("space.seed = { choice = [1, 2] }", &["sweep.seeds"]),
+        ("space.algorithm.learning_rate.start = { choice = [1] }", &["is missing"]),
+        ("space.algorithm.epochs.x = { choice = [1] }", &["epochs"]),
+        ("space.algorithm.id = { choice = [\"ppo\", \"es\"] }", &["`algorithm.envs` is not a setting"]),
+        ("seeds = [1, 1]", &["twice"]),
+        ("seeds = 9999\nspace.algorithm.epochs = { int = [1, 999] }", &["200,000"]),
+        ("metric = \"retrun\"", &["did you mean `return`"]),
+        ("sampler = \"tpe\"\nscheduler = \"pbt\"", &["start together"]),
+        ("[sweep.variants.a]\nalgorithm = { id = \"es\", sigm = 1 }", &["variant `a`", "`sigma`", ":22:"]),
+        ("[sweep.variants.a]\nalgoritm = {}", &["did you mean `algorithm`"]),
+        ("space.warm_start = { choice = [\"nowhere\"] }", &["nowhere"]),
+    ] {
+        desk_with(sweep).refused("check sweep.toml", parts);
+    }
+}
