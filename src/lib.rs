@@ -22,5 +22,5 @@ pub use cli::main;
 pub use rollgrid_algorithms::Registry;
 pub use rollgrid_common::settings::{FileName, Settings};
 pub use rollgrid_common::spec::Files;
-pub use rollgrid_common::{ActionSpace, Error, ErrorKind, Metrics, Result, Spaces, Stream};
+pub use rollgrid_common::{ActionSpace, Agent, Error, ErrorKind, Metrics, Result, Spaces, Stream};
 pub use rollgrid_envs::{Controller, Environment, Episode, Split, Step};

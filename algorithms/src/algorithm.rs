@@ -2,7 +2,7 @@
 
 use rollgrid_common::settings::Settings;
 use rollgrid_common::spec::WARM_START;
-use rollgrid_common::{Control, Error, Result, Spaces, text};
+use rollgrid_common::{Control, Error, Metrics, Result, Spaces, text};
 use rollgrid_envs::Env;
 use rollgrid_nn::Kernels;
 use serde::Serialize;
@@ -83,8 +83,8 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
     type Heritage: Data;
 
     /// What it would need to work with `spaces`, if it cannot.
-    fn needs(_settings: &Self::Settings, _spaces: &Spaces) -> Option<&'static str> {
-        None
+    fn needs(_settings: &Self::Settings, spaces: &Spaces) -> Option<&'static str> {
+        no_rivals(spaces)
     }
 
     fn new(settings: Self::Settings, setup: Setup) -> Result<Self>;
@@ -120,6 +120,23 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
 
     /// The policy that would be delivered if training ended now.
     fn policy(&self, state: &Self::State) -> Policy;
+
+    /// If the settings ask for it: each evaluation episode's metrics, with learning going on through all `count`.
+    fn learn_online(
+        &self,
+        _state: &Self::State,
+        _: &Progress,
+        _: &dyn Env,
+        _count: usize,
+        _: &Control,
+    ) -> Result<Vec<Metrics>> {
+        Ok(Vec::new())
+    }
+}
+
+/// One policy for all would make the rivals play for the team.
+pub(crate) fn no_rivals(spaces: &Spaces) -> Option<&'static str> {
+    spaces.agents.iter().any(|agent| agent.is_rival).then_some("an environment without rival agents")
 }
 
 /// The error for an output of another kind than its job.

@@ -4,7 +4,7 @@
 //! more, each descent is a round of gradient jobs, whose results the trial sums in order before it makes the move.
 
 use rollgrid_common::spec::Device;
-use rollgrid_common::{Control, Error, Result, Shared};
+use rollgrid_common::{Control, Error, Result, Shared, Stream};
 use rollgrid_nn::{Adam, Backend, Descent, Gradient, Kernels, Log, Move, Program, Table};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -105,6 +105,10 @@ impl Coach {
             return Err(Error::setting("algorithm.gradient_shards", fault).help("lower it, or raise `minibatch`"));
         }
         Ok(Self { losses, shards: settings.gradient_shards, device: settings.device, kernels })
+    }
+
+    pub fn has_device(&self) -> bool {
+        self.device.is_some()
     }
 
     pub fn learner(&self, weights: Vec<f32>) -> Learner {
@@ -231,6 +235,16 @@ pub(crate) struct Passes {
     pub rows: Shared<Vec<f32>>,
     pub width: usize,
     pub order: Vec<u32>,
+}
+
+impl Passes {
+    /// Each pass takes the rows in a new order.
+    pub fn shuffled(rows: Shared<Vec<f32>>, width: usize, passes: usize, stream: &mut Stream) -> Self {
+        let count = rows.len() / width;
+        let mut order = (0..count as u32).collect::<Vec<_>>().repeat(passes);
+        order.chunks_exact_mut(count).for_each(|pass| stream.shuffle(pass));
+        Self { rows, width, order }
+    }
 }
 
 impl Material for Passes {

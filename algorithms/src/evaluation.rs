@@ -41,7 +41,11 @@ impl Outcome {
         };
         let score = |split| score_policy(&policy, env, &held_out(&recipe.spec, env, split)?, kernels, control);
         let validation = recipe.ranked_by.as_ref().map(|name| pick(&score(Split::Validation)?, name)).transpose()?;
-        Ok(Some(Self { metrics: score(Split::Evaluation)?, policy_sha256: policy.sha256()?, stop_reason, validation }))
+        let (mut metrics, episodes) = (score(Split::Evaluation)?, episode_count(&recipe.spec, env, Split::Evaluation));
+        let mut online = Tally::default();
+        trial.learn_online(env, episodes, control)?.into_iter().for_each(|episode| online.add(episode));
+        metrics.extend(online.metrics().into_iter().map(|(name, value)| (format!("online_{name}"), value)));
+        Ok(Some(Self { metrics, policy_sha256: policy.sha256()?, stop_reason, validation }))
     }
 }
 
@@ -75,7 +79,7 @@ pub fn dispatch(policy: &Policy, env: &dyn Env, start: &Saved, kernels: Kernels)
         copies.readings();
         match baseline {
             Some(name) => copies.follow(name)?,
-            None => play(policy.actor(kernels), &mut *copies, 1, &Control::default())?,
+            None => policy.play(&mut *copies, 1, kernels, &Control::default())?,
         }
         Ok((baseline.unwrap_or("policy"), copies.readings()))
     };
@@ -84,8 +88,11 @@ pub fn dispatch(policy: &Policy, env: &dyn Env, start: &Saved, kernels: Kernels)
 
 /// The starts of a spec's validation or evaluation episodes.
 pub fn held_out(spec: &Spec, env: &dyn Env, split: Split) -> Result<Vec<Saved>> {
-    let count = spec.evaluation.episodes.map_or_else(|| env.held_out_episodes(split) as u64, u64::from);
-    (0..count).map(|index| env.start(Episode::held_out(split, index))).collect()
+    (0..episode_count(spec, env, split) as u64).map(|index| env.start(Episode::held_out(split, index))).collect()
+}
+
+fn episode_count(spec: &Spec, env: &dyn Env, split: Split) -> usize {
+    spec.evaluation.episodes.map_or_else(|| env.held_out_episodes(split), |count| count as usize)
 }
 
 /// The mean of each metric under `policy`.
@@ -96,7 +103,14 @@ pub fn score_policy(
     kernels: Kernels,
     control: &Control,
 ) -> Result<Metrics> {
-    score(env, starts, |copies, count| play(policy.actor(kernels), copies, count, control))
+    score(env, starts, |copies, count| policy.play(copies, count, kernels, control))
+}
+
+impl Policy {
+    fn play(&self, copies: &mut dyn Copies, count: usize, kernels: Kernels, control: &Control) -> Result<()> {
+        copies.redesign(&self.design)?;
+        play(Actor::new(&self.spaces, &self.scaler, &self.body, kernels), copies, count, control)
+    }
 }
 
 /// Lets `actor` finish the episodes of all `count` copies.
@@ -133,22 +147,38 @@ pub fn score_baseline(name: &str, env: &dyn Env, starts: &[Saved]) -> Result<Met
     score(env, starts, |copies, _| copies.follow(name))
 }
 
-/// A metric's mean is over the episodes in which it is defined.
 fn score(
     env: &dyn Env,
     starts: &[Saved],
     mut play: impl FnMut(&mut dyn Copies, usize) -> Result<()>,
 ) -> Result<Metrics> {
-    let mut sums = BTreeMap::<String, (f64, f64)>::new();
+    let mut tally = Tally::default();
     for starts in starts.chunks(BATCH) {
         let mut copies = env.restore(starts)?;
         play(&mut *copies, starts.len())?;
-        for (name, value) in
-            (0..starts.len()).flat_map(|copy| copies.metrics(copy)).filter(|(_, value)| value.is_finite())
-        {
-            let (sum, count) = sums.entry(name).or_default();
-            (*sum, *count) = (*sum + value, *count + 1.0);
+        (0..starts.len()).for_each(|copy| tally.add(copies.metrics(copy)));
+    }
+    Ok(tally.metrics())
+}
+
+/// Each metric's sum and count, over the episodes in which it is defined.
+#[derive(Default)]
+struct Tally(BTreeMap<String, (f64, f64)>);
+
+impl Tally {
+    fn add(&mut self, episode: Metrics) {
+        for (name, value) in episode.into_iter().filter(|(_, value)| value.is_finite()) {
+            let next = match (name.as_str(), self.0.get(&name)) {
+                (_, None) => (value, 1.0),
+                ("worst_case", Some(&(least, _))) => (least.min(value), 1.0),
+                ("best_case", Some(&(most, _))) => (most.max(value), 1.0),
+                (_, Some(&(sum, count))) => (sum + value, count + 1.0),
+            };
+            self.0.insert(name, next);
         }
     }
-    Ok(sums.into_iter().map(|(name, (sum, count))| (name, sum / count)).collect())
+
+    fn metrics(self) -> Metrics {
+        self.0.into_iter().map(|(name, (sum, count))| (name, sum / count)).collect()
+    }
 }

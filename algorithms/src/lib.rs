@@ -5,6 +5,8 @@
 
 mod algorithm;
 mod coach;
+mod design;
+mod episodic;
 mod evaluation;
 mod evolution;
 mod history;
@@ -35,6 +37,14 @@ fn builtin() -> Vec<AlgorithmKind> {
         AlgorithmKind::of::<off_policy::Ddpg>().variant("d3pg", off_policy::d3pg),
         AlgorithmKind::of::<off_policy::Dqn>(),
         AlgorithmKind::of::<off_policy::Dqn>().variant("rainbow", off_policy::rainbow),
+        AlgorithmKind::of::<off_policy::Ddpg>().variant("matd3", || off_policy::per_agent(off_policy::td3())),
+        AlgorithmKind::of::<off_policy::Ddpg>().variant("maddpg", || off_policy::per_agent(serde_json::Value::Null)),
+        AlgorithmKind::of::<off_policy::Ddpg>().variant("mad3pg", || off_policy::per_agent(off_policy::d3pg())),
+        AlgorithmKind::of::<off_policy::Dqn>().variant("madqn", off_policy::madqn),
+        AlgorithmKind::of::<off_policy::Dqn>().variant("marainbow", off_policy::marainbow),
+        AlgorithmKind::of::<episodic::Apinn>(),
+        AlgorithmKind::of::<episodic::Desga>(),
+        AlgorithmKind::of::<episodic::Desga>().variant("reinforce", episodic::reinforce),
         AlgorithmKind::of::<evolution::CmaEs>(),
         AlgorithmKind::of::<evolution::Es>(),
         AlgorithmKind::of::<evolution::Neat>(),

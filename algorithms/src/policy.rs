@@ -13,6 +13,8 @@ pub struct Policy {
     pub(crate) spaces: Spaces,
     pub(crate) scaler: Scaler,
     pub(crate) body: Body,
+    /// The environment's, if it was learned with the policy.
+    pub(crate) design: Vec<f64>,
 }
 
 /// Maps a normalised observation to a discrete action, or to a continuous one on the scale [-1, 1].
@@ -23,17 +25,11 @@ pub(crate) enum Body {
     Circuit(Circuit),
 }
 
-impl Body {
-    /// Keeps only the weights that `program` reads.
-    pub fn network(program: Program, weights: &[f32]) -> Self {
-        let (program, weights) = program.compact(weights);
-        Self::Network { program, weights }
-    }
-}
-
 impl Policy {
-    pub(crate) fn actor(&self, kernels: Kernels) -> Actor<'_> {
-        Actor::new(&self.spaces, &self.scaler, &self.body, kernels)
+    /// Keeps only the weights that `program` reads.
+    pub(crate) fn network(spaces: &Spaces, scaler: Scaler, program: Program, weights: &[f32]) -> Self {
+        let (program, weights) = program.compact(weights);
+        Self { spaces: spaces.clone(), scaler, body: Body::Network { program, weights }, design: Vec::new() }
     }
 
     /// The hash of everything that decides its actions.

@@ -163,7 +163,10 @@ impl Registry {
         let (env, id) = (self.env(spec, files)?, &spec.algorithm.id);
         let spaces = env.spaces();
         if let Some(needs) = (self.algorithm_kind(id)?.needs)(&spec.algorithm.settings, &spaces)? {
-            let fitting = self.algorithms.iter().filter(|kind| (kind.needs)(&Table::new(), &spaces) == Ok(None));
+            let fitting = self
+                .algorithms
+                .iter()
+                .filter(|kind| kind.resolve(&Table::new()).and_then(|it| (kind.needs)(&it, &spaces)) == Ok(None));
             let fault = format!("is `{id}`, which needs {needs}; `{}` has {spaces}", spec.env.id);
             return Err(Error::setting("algorithm.id", fault)
                 .help(format!("these fit: {}", text::list(fitting.map(|kind| kind.id)))));

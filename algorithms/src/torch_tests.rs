@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::algorithm::{Algorithm, Setup};
 use crate::coach::{Output, Turn};
-use crate::{Progress, Registry, off_policy, ppo};
+use crate::{Progress, Registry, episodic, off_policy, ppo};
 
 /// Trains natively, and gives each of the learner's jobs to both.
 fn compare<A: Algorithm<Output = Turn<P, Output>>, P>(env: &str, mut algorithm: Value) {
@@ -55,7 +55,7 @@ fn check(ours: &Output, theirs: &Output, what: &Value) {
         (Output::Update(ours, our_log), Output::Update(theirs, their_log)) => {
             close("weights", &ours.weights, &theirs.weights, 1e-4);
             close("errors", &our_log.outputs, &their_log.outputs, 1e-4);
-            let means = |log: &rollgrid_nn::Log| [0, 1, 2].map(|total| log.mean(0, total) as f32);
+            let means = |log: &rollgrid_nn::Log| [0, 1].map(|total| log.mean(0, total) as f32);
             close("diagnostics", &means(our_log), &means(their_log), 1e-4);
         }
         (Output::Gradient(ours), Output::Gradient(theirs)) => {
@@ -97,4 +97,16 @@ fn actor_critics_agree() {
 fn q_learners_agree() {
     compare::<off_policy::Dqn, _>("cartpole", replay("dqn", json!({ "target_update": 3 })));
     compare::<off_policy::Dqn, _>("pendulum", replay("rainbow", json!({ "target_update": 3, "levels": 5 })));
+}
+
+#[test]
+fn several_agents_agree() {
+    compare::<off_policy::Ddpg, _>("campus-microgrid", replay("matd3", json!({})));
+    compare::<off_policy::Dqn, _>("campus-microgrid", replay("marainbow", json!({})));
+}
+
+#[test]
+fn episodic_learners_agree() {
+    compare::<episodic::Apinn, _>("single-node-storage", json!({ "id": "apinn", "episodes": 20, "epochs": 1 }));
+    compare::<episodic::Desga, _>("mass-spring-damper", json!({ "id": "desga", "episodes": 4, "design": "from_env" }));
 }

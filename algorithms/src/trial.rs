@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rollgrid_common::spec::{Stop, WARM_START};
-use rollgrid_common::{Blob, Control, Error, Packet, Result, Spaces};
+use rollgrid_common::{Blob, Control, Error, Metrics, Packet, Result, Spaces};
 use rollgrid_envs::Env;
 use serde::{Deserialize, Serialize};
 
@@ -83,6 +83,8 @@ pub trait Trial: Send {
     /// Why training is over, once it is: the key of the limit reached, or the algorithm's own reason.
     fn stop_reason(&self) -> Option<&str>;
     fn policy(&self) -> Policy;
+    /// Plays `count` evaluation episodes while a copy of the trial goes on learning, if its settings ask for that.
+    fn learn_online(&self, env: &dyn Env, count: usize, control: &Control) -> Result<Vec<Metrics>>;
     fn checkpoint(&self) -> Result<Packet>;
 }
 
@@ -111,7 +113,7 @@ impl<A: Algorithm> Trainer for TypedTrainer<A> {
         if let Some(root) = heritage {
             let packet = Packet { root: root.clone(), parts: Vec::new() };
             let (id, spaces): (String, Spaces) = packet.decode()?;
-            if id != self.id || spaces != self.spaces {
+            if id != self.id || !spaces.matches(&self.spaces) {
                 let fault =
                     format!("is a run of `{id}` with {spaces}; this is one of `{}` with {}", self.id, self.spaces);
                 return Err(Error::setting(WARM_START, fault).help("start from a run that matches in all of these"));
@@ -205,6 +207,10 @@ impl<A: Algorithm> Trial for TypedTrial<A> {
 
     fn policy(&self) -> Policy {
         self.algorithm.policy(&self.state)
+    }
+
+    fn learn_online(&self, env: &dyn Env, count: usize, control: &Control) -> Result<Vec<Metrics>> {
+        self.algorithm.learn_online(&self.state, &self.head.progress, env, count, control)
     }
 
     fn checkpoint(&self) -> Result<Packet> {

@@ -23,6 +23,8 @@ pub enum Purpose {
     GridOrder = 13,
     Inheritance = 14,
     Resampling = 15,
+    Forecast = 16,
+    Design = 17,
 }
 
 /// A random generator that gives the same numbers on every platform.

@@ -1,6 +1,7 @@
 //! What an environment shows and what it accepts.
 
 use std::fmt;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
@@ -53,12 +54,71 @@ pub struct Spaces {
     pub observation: usize,
     /// The actions.
     pub action: ActionSpace,
+    /// Empty unless several agents share the observation and the action.
+    pub agents: Vec<Agent>,
+    #[doc(hidden)]
+    pub design: Vec<Parameter>,
+    /// One for each discrete action, or none.
+    #[doc(hidden)]
+    pub prospects: Vec<Prospect>,
+}
+
+/// One of several agents. Its team's come first, and their actions follow each other without gaps.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Agent {
+    /// The places in the observation that it sees.
+    pub observation: Vec<usize>,
+    /// The places in the action that it chooses.
+    pub action: Range<usize>,
+    /// Whether it learns for itself, rather than for the team whose reward is that of the step.
+    pub is_rival: bool,
+}
+
+/// A number of the environment's own that may be learned with the policy.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Parameter {
+    /// As its settings give it.
+    pub value: f64,
+    pub bounds: (f64, f64),
+}
+
+/// Where the observation shows what one action would bring.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Prospect {
+    /// Its reward, less any amount that no action can change.
+    pub gain: usize,
+    /// The state that it would leave, before chance acts.
+    pub afterstate: Vec<usize>,
 }
 
 impl Spaces {
     /// Observations of `observation` numbers, and the given actions.
     pub fn new(observation: usize, action: ActionSpace) -> Self {
-        Self { observation, action }
+        Self { observation, action, agents: Vec::new(), design: Vec::new(), prospects: Vec::new() }
+    }
+
+    /// Divides continuous actions between agents, each with a reward of its own.
+    #[must_use]
+    pub fn with_agents(self, agents: Vec<Agent>) -> Self {
+        Self { agents, ..self }
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_design(self, design: Vec<Parameter>) -> Self {
+        Self { design, ..self }
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_prospects(self, prospects: Vec<Prospect>) -> Self {
+        Self { prospects, ..self }
+    }
+
+    /// Whether a policy for one fits the other. Their designs may differ.
+    #[doc(hidden)]
+    pub fn matches(&self, other: &Self) -> bool {
+        self.design.len() == other.design.len() && *self == other.clone().with_design(self.design.clone())
     }
 }
 
@@ -68,6 +128,11 @@ impl fmt::Display for Spaces {
         match &self.action {
             ActionSpace::Discrete(count) => write!(f, "{count} discrete actions"),
             ActionSpace::Continuous(bounds) => write!(f, "continuous actions of size {}", bounds.len()),
+        }?;
+        match (self.agents.len(), self.agents.iter().filter(|agent| agent.is_rival).count()) {
+            (0, _) => Ok(()),
+            (count, 0) => write!(f, ", {count} agents"),
+            (count, rivals) => write!(f, ", {count} agents of which {rivals} are rivals"),
         }
     }
 }

@@ -48,10 +48,27 @@ fn check_spaces(spaces: &Spaces) -> Result<()> {
         _ => false,
     };
     if sane(spaces.observation) && actions {
-        return Ok(());
+        return check_agents(spaces);
     }
     Err(Error::input(format!("it declares {spaces}"))
         .help(format!("keep each size from 1 to {MAX_WIDTH}, and give each action finite bounds, low before high")))
+}
+
+fn check_agents(Spaces { observation, action, agents, .. }: &Spaces) -> Result<()> {
+    let end = agents.iter().try_fold(0, |end, agent| {
+        let sees = !agent.observation.is_empty() && agent.observation.iter().all(|place| place < observation);
+        (sees && agent.action.start == end && agent.action.end > end).then_some(agent.action.end)
+    });
+    let is_ordered =
+        agents.is_sorted_by_key(|agent| agent.is_rival) && agents.first().is_none_or(|first| !first.is_rival);
+    if agents.is_empty()
+        || (is_ordered && matches!(action, ActionSpace::Continuous(bounds) if end == Some(bounds.len())))
+    {
+        return Ok(());
+    }
+    Err(Error::input("its agents do not fit its spaces").help(
+        "let each see part of the observation, and divide a continuous action between them in order, rivals last",
+    ))
 }
 
 /// One copy of an environment, in the middle of an episode.
@@ -77,6 +94,10 @@ pub trait Copies: Send {
     /// Steps every copy whose episode is not over. The others leave their place in `steps` as it is.
     fn step(&mut self, actions: &[f32], steps: &mut [Step]) -> Result<()>;
     fn reset(&mut self, copy: usize, episode: Episode) -> Result<()>;
+    /// Gives all copies another design. An empty one changes nothing.
+    fn redesign(&mut self, design: &[f64]) -> Result<()>;
+    fn slopes(&self, copy: usize, observation: &mut [f32], step: &mut [f32]);
+    fn agent_rewards(&self, copy: usize, rewards: &mut [f64]) -> Result<()>;
     /// Lets a baseline finish every episode.
     fn follow(&mut self, baseline: &str) -> Result<()>;
     /// The sum of the episode's rewards so far.
@@ -209,6 +230,25 @@ impl<E: Environment> Copies for Live<E> {
     fn reset(&mut self, copy: usize, episode: Episode) -> Result<()> {
         self.slots[copy] = Slot::new(self.env.reset(episode));
         Ok(())
+    }
+
+    fn redesign(&mut self, design: &[f64]) -> Result<()> {
+        if !design.is_empty() {
+            let refusal = || Error::failure(format!("environment `{}` cannot take the design {design:?}", E::ID));
+            self.env = Arc::new(self.env.redesign(design).ok_or_else(refusal)?);
+        }
+        Ok(())
+    }
+
+    fn slopes(&self, copy: usize, observation: &mut [f32], step: &mut [f32]) {
+        self.env.slopes(&self.slots[copy].state, observation, step);
+    }
+
+    fn agent_rewards(&self, copy: usize, rewards: &mut [f64]) -> Result<()> {
+        rewards.fill(f64::NAN);
+        self.env.agent_rewards(&self.slots[copy].state, rewards);
+        let unusable = rewards.iter().find(|&&reward| !(reward as f32).is_finite());
+        unusable.map_or(Ok(()), |&reward| Err(self.slots[copy].fault::<E>("agent's reward", reward)))
     }
 
     fn follow(&mut self, baseline: &str) -> Result<()> {

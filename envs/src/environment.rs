@@ -103,7 +103,22 @@ pub trait Environment: Sized + Send + Sync + 'static {
     /// Takes an action, which is within the action space.
     fn step(&self, state: &mut Self::State, action: &[f32]) -> Step;
 
+    /// With [`Spaces::with_agents`]: writes each agent's reward for the step that led to `state`.
+    fn agent_rewards(&self, _state: &Self::State, _rewards: &mut [f64]) {}
+
+    /// The same with other values of its design. Its starting states must fit every design.
+    #[doc(hidden)]
+    fn redesign(&self, _design: &[f64]) -> Option<Self> {
+        None
+    }
+
+    /// Writes derivatives by each design parameter, with actions and disturbances held fixed: those of each number of
+    /// the observation, and those of the last step's reward and of its disturbance's log-density. Either may be empty.
+    #[doc(hidden)]
+    fn slopes(&self, _state: &Self::State, _observation: &mut [f32], _step: &mut [f32]) {}
+
     /// Figures of a finished episode, beside its return. One that is undefined for this episode is left out.
+    /// Over many episodes each is averaged, but `worst_case` is the lowest and `best_case` the highest.
     fn metrics(&self, _state: &Self::State) -> Metrics {
         Metrics::new()
     }

@@ -3,12 +3,18 @@
 //! An [`Environment`] is written for one copy, with its state as plain data. [`Env`] and [`Copies`] are the same
 //! thing as algorithms see it: without its type, many copies at a time, and with its outputs checked.
 
+mod campus;
 mod cartpole;
 mod copies;
+mod dual;
 mod environment;
 mod home_battery;
+mod offgrid;
 mod pendulum;
 mod series;
+mod spring;
+mod storage;
+mod synthetic;
 mod table;
 mod xor;
 
@@ -22,5 +28,9 @@ pub fn builtin() -> Vec<EnvKind> {
         EnvKind::of::<pendulum::Pendulum>(),
         EnvKind::of::<xor::Xor>(),
         EnvKind::of::<home_battery::HomeBattery>(),
+        EnvKind::of::<storage::Storage>(),
+        EnvKind::of::<spring::Spring>(),
+        EnvKind::of::<offgrid::Offgrid>(),
+        EnvKind::of::<campus::Campus>(),
     ]
 }

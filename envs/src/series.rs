@@ -38,7 +38,13 @@ pub(crate) fn step_seconds(table: &Table) -> Result<u32> {
     Ok(step as u32)
 }
 
-/// A time without an offset is taken as it stands: only differences matter.
+/// The first row's time, in seconds from 1970.
+pub(crate) fn first_second(table: &Table) -> Result<i64> {
+    let column = table.column("timestamp")?;
+    table.rows().next().map_or(Ok(0), |row| seconds(row, column))
+}
+
+/// A time without an offset is taken as it stands.
 fn seconds(row: Row<'_>, column: usize) -> Result<i64> {
     let text = row.text(column);
     let time = text.parse::<Timestamp>().or_else(|_| Offset::UTC.to_timestamp(text.parse::<DateTime>()?));

@@ -159,6 +159,12 @@ impl<'g> Var<'g> {
         self.graph.push(Op::Slice(range.start, self.node), range.len(), self.trainable())
     }
 
+    /// The features at these places, in their order.
+    pub fn gather(self, places: &[usize]) -> Self {
+        let runs = places.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[0] + run.len());
+        Self::join(&runs.map(|run| if run.len() == self.width() { self } else { self.slice(run) }).collect::<Vec<_>>())
+    }
+
     pub fn concat(self, other: Self) -> Self {
         let trainable = self.trainable() || other.trainable();
         self.graph.push(Op::Concat(self.node, other.node), self.width() + other.width(), trainable)

@@ -71,7 +71,7 @@ fn a_diverging_trial_fails_with_its_cause() {
 
 #[test]
 fn an_algorithm_that_does_not_fit_is_refused_with_those_that_do() {
-    let fitting = "these fit: `ppo`, `dqn`, `rainbow`, `cma-es`, `es`, `neat`";
+    let fitting = "these fit: `ppo`, `dqn`, `rainbow`, `reinforce`, `cma-es`, `es`, `neat`";
     Desk::with("td3").refused("check tiny.toml --set env.id=cartpole", &["needs continuous actions", fitting]);
     Desk::with("dqn").refused("check tiny.toml --set algorithm.levels=", &["`algorithm.levels`", "`td3`"]);
 }

@@ -5,6 +5,7 @@ mod cluster;
 mod faults;
 mod home_battery;
 mod learning;
+mod papers;
 mod same_bits;
 mod settings;
 mod support;

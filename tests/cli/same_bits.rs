@@ -41,6 +41,7 @@ fn every_algorithm() {
 fn gradient_shards() {
     check("ppo", "--set env.id=cartpole --set algorithm.gradient_shards=3 --set algorithm.value_clip=0.2");
     check("td3", "--set algorithm.gradient_shards=3 --set algorithm.exploration=noisy");
+    check("desga", "--set algorithm.gradient_shards=3");
     check("rainbow", "--set algorithm.gradient_shards=2 --set env.id=cartpole");
 }
 
@@ -50,6 +51,10 @@ fn other_kinds_of_state() {
     let battery =
         "--set env.id=home-battery --set env.max_steps= --set env.episode_hours=12 --set env.forecast_error=0.2";
     check("ppo", &format!("{battery} --set algorithm.distribution=beta --set algorithm.entropy_weight=0.01"));
+    check(
+        "td3",
+        "--set env.id=campus-microgrid --set env.max_steps= --set env.trading=true --set env.training_weeks=2 --set env.evaluation_weeks=1 --set algorithm.online=true --set algorithm.exploration=noisy",
+    );
     check("ddpg", "--set algorithm.exploration=ou");
     check("cma-es", "--set algorithm.covariance=diagonal");
     check("neat", "--set algorithm.feed_forward=false --set env.id=cartpole");

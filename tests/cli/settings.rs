@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::support::{Desk, hash, steps};
 
 /// Each of `changes` must give another result than `base` and than every other, and together they must name every
-/// setting of `table`, but for three that have tests of their own. A change may set what it needs before the setting that it is about.
+/// setting of `table`, but for a few that have tests of their own. A change may set what it needs before the setting that it is about.
 pub fn check_each_takes_effect(desk: &Desk, base: &str, table: &str, changes: &[&str]) {
     let run = |number: usize, change: &str| {
         let sets: String = change.split_whitespace().map(|set| format!(" --set {table}.{set}")).collect();
@@ -25,7 +25,8 @@ pub fn check_each_takes_effect(desk: &Desk, base: &str, table: &str, changes: &[
         changes.iter().filter_map(|change| change.split_whitespace().last()?.split('=').next()).collect();
     let spec = desk.json(&format!("check {base}"));
     let untested = spec["spec"][table].as_object().unwrap().keys().filter(|name| {
-        !["id", "device", "restarts", "fitness_criterion"].contains(&name.as_str()) && !changed.contains(name.as_str())
+        !["id", "device", "restarts", "fitness_criterion", "design", "per_agent", "online"].contains(&name.as_str())
+            && !changed.contains(name.as_str())
     });
     assert_eq!(untested.collect::<Vec<_>>(), Vec::<&String>::new());
 }
@@ -83,6 +84,20 @@ fn every_off_policy_setting_takes_effect() {
     check_algorithm("td3", "atoms=5 exploration=noisy", &format!("{REPLAY} {own}"));
     let own = "levels=4 epsilon=0.5 target_update=2 double=false dueling=false noisy=false priority_exponent=0 priority_correction=1";
     check_algorithm("rainbow", "", &format!("{REPLAY} {own}"));
+}
+
+#[test]
+fn every_episodic_setting_takes_effect() {
+    let shared = "hidden=[8] activation=relu episodes=5 learning_rate=0.1 gradient_shards=2";
+    check_algorithm("apinn", "", &format!("{shared} epsilon=0.5 trace=1 epochs=1 minibatch=9"));
+    let own = "design=from_env design_rate=0.1 noise=0.5 reward_to_go=false";
+    let changes = format!("{shared} {own}");
+    check_each_takes_effect(
+        &Desk::with("desga"),
+        "tiny.toml --set env.id=offgrid-microgrid",
+        "algorithm",
+        &Vec::from_iter(changes.split(' ')),
+    );
 }
 
 #[test]
@@ -175,9 +190,14 @@ fn the_starter_spec_shows_the_real_defaults() {
         let lines = starter.lines().map(|line| {
             line.strip_prefix('#').filter(|rest| !rest.starts_with(' ') && !rest.ends_with('=')).unwrap_or(line)
         });
-        desk.write("all.toml", lines.collect::<Vec<_>>().join("\n"));
-        assert!(desk.read("all.toml").contains("\nnormalize_observations = true\n"));
-        assert_eq!(desk.json("check all.toml"), desk.json("check rollgrid.toml"));
+        let all = lines.collect::<Vec<_>>().join("\n");
+        let (plain, sweep) = all.split_once("[sweep]").unwrap();
+        assert!(plain.contains("\nnormalize_observations = true\n"));
+        desk.write("plain.toml", plain);
+        assert_eq!(desk.json("check plain.toml"), desk.json("check rollgrid.toml"));
+        desk.write("all.toml", format!("{plain}[sweep]{sweep}"));
+        desk.write("bare.toml", format!("{plain}[sweep]"));
+        assert_eq!(desk.json("check all.toml"), desk.json("check bare.toml"));
     }
 }
 

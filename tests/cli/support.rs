@@ -38,11 +38,20 @@ fn tiny(algorithm: &str) -> String {
         "ppo" => return TINY.to_owned(),
         "cma-es" | "es" => "hidden = [9]\npopulation = 14\nepisodes = 3\nvalidation_episodes = 3".to_owned(),
         "neat" => "population = 23\nepisodes = 3\nvalidation_episodes = 3".to_owned(),
-        "dqn" | "rainbow" => format!("{replay}\nlevels = 3\ntarget_update = 5"),
+        "apinn" => "hidden = [9]\nepisodes = 13\nminibatch = 19".to_owned(),
+        "desga" | "reinforce" => "hidden = [9]\nepisodes = 7".to_owned(),
+        "dqn" | "rainbow" | "madqn" | "marainbow" => format!("{replay}\nlevels = 3\ntarget_update = 5"),
         _ => replay.to_owned(),
     };
     let (start, end) = (TINY.find("id = \"ppo\"").unwrap(), TINY.find("\n[stop]").unwrap());
-    format!("{}id = \"{algorithm}\"\n{settings}\n{}", &TINY[..start], &TINY[end..])
+    let spec = format!("{}id = \"{algorithm}\"\n{settings}\n{}", &TINY[..start], &TINY[end..]);
+    let env = match algorithm {
+        "apinn" => "single-node-storage\"\nhorizon = 9",
+        "desga" => "mass-spring-damper\"\nmax_steps = 30",
+        _ if algorithm.starts_with("ma") => "campus-microgrid\"\ntraining_weeks = 2\nevaluation_weeks = 1",
+        _ => return spec,
+    };
+    spec.replace("pendulum\"\nmax_steps = 30", env)
 }
 
 pub fn example(name: &str) -> String {

@@ -12,16 +12,16 @@ mod network;
 use std::ops::Range;
 
 use rollgrid_common::settings::Settings;
-use rollgrid_common::{Control, Purpose, Result, Stream};
+use rollgrid_common::{Control, Result, Spaces};
 use rollgrid_envs::{Env, Episode, Saved, Split};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{Algorithm, Data, Iteration, Jobs, Setup};
+use crate::algorithm::{Algorithm, Data, Iteration, Jobs, Setup, no_rivals};
 use crate::evaluation::{BATCH, play};
 use crate::normaliser::{Moments, Scaler};
 use crate::policy::{Actor, Body};
-use crate::rollout::{Parked, Running};
+use crate::rollout::wander;
 use crate::{Policy, Progress};
 pub use cma::{Cma, CmaOptions};
 pub(crate) use neat::{Circuit, CircuitState};
@@ -30,8 +30,6 @@ pub(crate) type CmaEs = Evolution<cma::CmaEs>;
 pub(crate) type Es = Evolution<es::Es>;
 pub(crate) type Neat = Evolution<neat::Neat>;
 
-/// The copies, and the steps of each, that the normaliser is measured on.
-const CALIBRATION: (usize, usize) = (32, 200);
 const DEFAULT_VALIDATION_EPISODES: usize = 32;
 
 /// The settings that all evolutionary algorithms have.
@@ -72,6 +70,10 @@ pub(crate) trait Search: Sized + Send + Sync + 'static {
     /// Some of a generation's candidates, in whatever form travels best.
     type Brood: Data;
 
+    fn needs(_settings: &Self::Settings, _spaces: &Spaces) -> Option<&'static str> {
+        None
+    }
+
     fn new(settings: Self::Settings, setup: &Setup) -> Result<Self>;
     fn common(&self) -> &Common;
     /// With the candidate that stands as champion until the first generation has ended.
@@ -84,6 +86,10 @@ pub(crate) trait Search: Sized + Send + Sync + 'static {
     /// Fitness is finite, higher is better, and it is in the order of the members.
     fn tell(&self, state: &mut Self::State, generation: u64, fitness: &[f64]) -> Verdict<Self::Candidate>;
     fn body(&self, candidate: &Self::Candidate) -> Body;
+    /// The environment's design that goes with a body, if that is searched too.
+    fn design(&self, _body: &Body) -> Vec<f64> {
+        Vec::new()
+    }
 }
 
 pub(crate) struct Evolution<S> {
@@ -121,6 +127,10 @@ impl<S: Search> Algorithm for Evolution<S> {
     type Scratch = ();
     type Heritage = (S::Candidate, Scaler);
 
+    fn needs(settings: &S::Settings, spaces: &Spaces) -> Option<&'static str> {
+        no_rivals(spaces).or(S::needs(settings, spaces))
+    }
+
     fn new(settings: S::Settings, setup: Setup) -> Result<Self> {
         Ok(Self { search: S::new(settings, &setup)?, setup })
     }
@@ -129,8 +139,9 @@ impl<S: Search> Algorithm for Evolution<S> {
 
     fn start(&self, env: &dyn Env) -> Result<Self::State> {
         let mut moments = Moments::new(self.setup.spaces.observation);
+        // It is measured once and then stays, so that a candidate's fitness means the same in every generation.
         if self.search.common().normalize_observations {
-            self.calibrate(env, &mut moments)?;
+            wander(env, self.setup.seed, |observation| moments.add(observation))?;
         }
         let (search, champion) = self.search.start();
         Ok(State { search, scaler: moments.scaler(), champion, record: None, pending: None })
@@ -206,10 +217,12 @@ impl<S: Search> Algorithm for Evolution<S> {
     }
 
     fn policy(&self, state: &Self::State) -> Policy {
+        let body = self.search.body(&state.champion);
         Policy {
             spaces: self.setup.spaces.clone(),
             scaler: state.scaler.clone(),
-            body: self.search.body(&state.champion),
+            design: self.search.design(&body),
+            body,
         }
     }
 }
@@ -219,6 +232,7 @@ impl<S: Search> Evolution<S> {
         let (mut total, mut steps) = (0.0, 0);
         for starts in starts.chunks(BATCH) {
             let mut copies = env.restore(starts)?;
+            copies.redesign(&self.search.design(body))?;
             play(
                 Actor::new(&self.setup.spaces, scaler, body, self.setup.kernels),
                 &mut *copies,
@@ -230,22 +244,6 @@ impl<S: Search> Evolution<S> {
             }
         }
         Ok((total / starts.len() as f64, steps))
-    }
-
-    /// The normaliser is measured once and then stays, so that a candidate's fitness means the same in every generation.
-    fn calibrate(&self, env: &dyn Env, moments: &mut Moments) -> Result<()> {
-        let (spaces, (count, length)) = (&self.setup.spaces, CALIBRATION);
-        let mut running = Running::new(env, self.setup.seed, Parked::start(env, self.setup.seed, count)?)?;
-        let mut stream = Stream::new(self.setup.seed, Purpose::Calibration, 0, 0);
-        let (mut observations, mut actions) =
-            (vec![0.0; count * spaces.observation], vec![0.0; count * spaces.action.width()]);
-        for _ in 0..length {
-            running.observe(0..count, &mut observations)?;
-            observations.chunks_exact(spaces.observation).for_each(|row| moments.add(row));
-            spaces.action.draw(&mut stream, &mut actions);
-            running.step(&actions, |_, _, _| Ok(()))?;
-        }
-        Ok(())
     }
 }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Common;
 use crate::algorithm::{self, Setup, check_size, other_networks};
+use crate::design::{Design, DesignSearch};
 use crate::policy::Body;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -17,13 +18,15 @@ pub(crate) struct NetworkSettings {
     hidden: Vec<usize>,
     /// The function after each hidden layer.
     activation: Activation,
+    /// Whether the environment's design stays as it is set, or is searched too, from there or from a random one.
+    pub design: DesignSearch,
     #[serde(flatten)]
     pub common: Common,
 }
 
 impl Default for NetworkSettings {
     fn default() -> Self {
-        Self { hidden: vec![16], activation: Activation::Relu, common: Common::default() }
+        Self { hidden: vec![16], activation: Activation::Relu, design: DesignSearch::Fixed, common: Common::default() }
     }
 }
 
@@ -37,6 +40,8 @@ pub(crate) struct Weights {
 pub(super) struct Network {
     mlp: Mlp,
     program: Program,
+    /// Its parameters follow the weights, each on the scale [-1, 1].
+    design: Design,
     seed: u64,
 }
 
@@ -54,17 +59,28 @@ impl Network {
         check_size("algorithm.hidden", "weights", mlp.range().len() as u64, algorithm::MAX_WEIGHTS)?;
         let output = graph.fields(0..spaces.observation).through(&mlp);
         let action = if choices.is_some() { output.argmax() } else { output.activate(Activation::Tanh) };
-        Ok(Self { mlp, program: graph.program(&[action], &[]), seed: setup.seed })
+        Ok(Self {
+            mlp,
+            program: graph.program(&[action], &[]),
+            design: Design::new(settings.design, setup),
+            seed: setup.seed,
+        })
     }
 
     pub fn size(&self) -> usize {
-        self.mlp.range().len()
+        self.mlp.range().len() + self.design.len()
     }
 
     pub fn initial(&self) -> Vec<f32> {
-        let mut weights = vec![0.0; self.size()];
+        let mut weights = vec![0.0; self.mlp.range().len()];
         self.mlp.initialise(&mut weights, 0.1, &mut Stream::new(self.seed, Purpose::Weights, 0, 0));
+        weights.extend(self.design.start.iter().map(|share| 2.0 * share - 1.0));
         weights
+    }
+
+    pub fn design(&self, body: &Body) -> Vec<f64> {
+        let Body::Network { weights, .. } = body else { return Vec::new() };
+        self.design.values(weights[self.mlp.range().end..].iter().map(|weight| 0.5 * (weight + 1.0)))
     }
 
     pub fn candidate(&self, values: Vec<f32>) -> Weights {
@@ -73,7 +89,11 @@ impl Network {
 
     /// Another run's weights, if they are for this network.
     pub fn adopt(&self, weights: &Weights) -> Result<Vec<f32>> {
-        if weights.mlp == self.mlp { Ok(weights.values.clone()) } else { Err(other_networks()) }
+        if weights.mlp == self.mlp && weights.values.len() == self.size() {
+            Ok(weights.values.clone())
+        } else {
+            Err(other_networks())
+        }
     }
 
     pub fn body(&self, weights: Vec<f32>) -> Body {

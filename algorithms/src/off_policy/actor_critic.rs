@@ -2,6 +2,8 @@
 //!
 //! They are one method with different defaults. TD3 (Fujimoto et al. 2018) has two critics, a delayed actor and noise on
 //! the target's action. D3PG (Barth-Maron et al. 2018) has a categorical critic.
+//!
+//! With several agents (Lowe et al. 2017), each actor sees its own observations, and its critics see everything.
 
 use rollgrid_common::{ActionSpace, Result, Spaces};
 use rollgrid_nn::{Activation, Descent, Graph, Layout, Log, Move, Program, Var};
@@ -10,9 +12,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::explore::Exploration;
-use super::network::{Network, Values};
+use super::network::{Network, Values, noise_places};
 use super::replay::Fields;
-use super::{Common, Method, OffPolicy, Places};
+use super::{Common, Method, OffPolicy, Places, Seat, seats};
 use crate::schedule::Schedule;
 
 pub(crate) type Ddpg = OffPolicy<ActorCritic>;
@@ -99,8 +101,10 @@ enum Noise {
 
 pub(crate) struct ActorCritic {
     settings: Settings,
-    actor: Network,
-    critics: Vec<Network>,
+    seats: Vec<Seat>,
+    /// These two are by seat.
+    actors: Vec<Network>,
+    critics: Vec<Vec<Network>>,
     values: Values,
     actions: usize,
 }
@@ -108,10 +112,12 @@ pub(crate) struct ActorCritic {
 impl Method for ActorCritic {
     const ID: &'static str = "ddpg";
     type Settings = Settings;
-    type Shapes = (Network, Vec<Network>, Values);
+    type Shapes = (Vec<Network>, Vec<Vec<Network>>, Values);
 
-    fn needs(_: &Self::Settings, spaces: &Spaces) -> Option<&'static str> {
-        (!matches!(spaces.action, ActionSpace::Continuous(_))).then_some("continuous actions")
+    fn needs(settings: &Self::Settings, spaces: &Spaces) -> Option<&'static str> {
+        (!matches!(spaces.action, ActionSpace::Continuous(_)))
+            .then_some("continuous actions")
+            .or(settings.common.needs(spaces))
     }
 
     fn new(settings: Self::Settings, spaces: &Spaces) -> Result<Self> {
@@ -119,11 +125,16 @@ impl Method for ActorCritic {
         let (seen, actions) = (spaces.observation, spaces.action.width());
         settings.noise.check("algorithm.noise")?;
         settings.actor_learning_rate.iter().try_for_each(|rate| rate.check("algorithm.actor_learning_rate"))?;
-        let actor = Network::new(&mut layout, seen, hidden, actions, *activation, settings.exploration == Noise::Noisy);
-        let critic = |_| Network::new(&mut layout, seen + actions, hidden, settings.atoms, *activation, false);
+        let (seats, is_noisy) = (seats(spaces, settings.common.per_agent), settings.exploration == Noise::Noisy);
+        let actor = |seat: &Seat| {
+            Network::new(&mut layout, seat.observation.len(), hidden, seat.action.len(), *activation, is_noisy)
+        };
+        let actors = seats.iter().map(actor).collect();
+        let mut critic = |_| Network::new(&mut layout, seen + actions, hidden, settings.atoms, *activation, false);
         Ok(Self {
-            actor,
-            critics: (0..settings.critics).map(critic).collect(),
+            actors,
+            critics: seats.iter().map(|_| (0..settings.critics).map(&mut critic).collect()).collect(),
+            seats,
             values: Values::new(settings.atoms, *v_min, *v_max)?,
             actions,
             settings,
@@ -134,8 +145,12 @@ impl Method for ActorCritic {
         &self.settings.common
     }
 
+    fn seats(&self) -> Vec<Seat> {
+        self.seats.clone()
+    }
+
     fn shapes(&self) -> Self::Shapes {
-        (self.actor.clone(), self.critics.clone(), self.values)
+        (self.actors.clone(), self.critics.clone(), self.values)
     }
 
     fn n_step(&self) -> usize {
@@ -147,11 +162,11 @@ impl Method for ActorCritic {
     }
 
     fn networks(&self) -> Vec<&Network> {
-        [&self.actor].into_iter().chain(&self.critics).collect()
+        self.actors.iter().chain(self.critics.iter().flatten()).collect()
     }
 
     fn choose<'g>(&self, _: &'g Graph, observation: Var<'g>, noise: Option<usize>) -> Var<'g> {
-        self.actor.apply(observation, noise).activate(Activation::Tanh)
+        Var::join(&self.outputs(observation, 0, noise)).activate(Activation::Tanh)
     }
 
     /// Eq. 13. The drifting noise is scaled so that its deviation, too, settles at `noise`.
@@ -200,42 +215,65 @@ impl Method for ActorCritic {
 }
 
 impl ActorCritic {
-    /// Eqs. 14 and 15, or 21 and 22, summed over the critics; then the first critic's value.
+    fn actors_end(&self) -> usize {
+        self.critics[0][0].range().start
+    }
+
+    /// Those of the actors `shift` weights further on, before their tanh.
+    fn outputs<'g>(&self, observation: Var<'g>, shift: usize, noise: Option<usize>) -> Vec<Var<'g>> {
+        let actors = self.actors.iter().zip(noise_places(&self.actors, noise)).zip(&self.seats);
+        actors
+            .map(|((actor, noise), seat)| actor.shifted(shift).apply(observation.gather(&seat.observation), noise))
+            .collect()
+    }
+
+    /// Eqs. 14 and 15, or 21 and 22, summed over all critics; then the first one's value.
     fn critic_loss(&self, fields: &Fields, places: &Places) -> Program {
-        let (graph, values) = (Graph::training(self.actor.range().end..places.trained), self.values);
+        let (graph, values) = (Graph::training(self.actors_end()..places.trained), self.values);
         let next = graph.fields(fields.next_observation.clone());
         let mut next_action =
-            self.actor.shifted(places.trained).apply(next, places.target_noise()).activate(Activation::Tanh);
+            Var::join(&self.outputs(next, places.trained, places.target_noise())).activate(Activation::Tanh);
         if self.settings.target_noise > 0.0 {
             let (limit, one) = (graph.constant(self.settings.target_noise_clip as f32), graph.constant(1.0));
             let noise = (graph.fields(fields.noise.clone()) * self.settings.target_noise as f32).clamp(-limit, limit);
             next_action = (next_action + noise).clamp(-one, one);
         }
-        let next = next.concat(next_action);
-        let estimates = self.critics.iter().map(|critic| critic.shifted(places.trained).apply(next, None));
+        let (next, discount) = (next.concat(next_action), graph.fields(fields.discount.clone()));
+        let taken = graph.fields(fields.observation.clone()).concat(graph.fields(fields.action.clone()));
         let lower = |a, b| {
             Var::concat(a, b).pick((-values.mean(&graph, a).concat(values.mean(&graph, b))).argmax(), values.atoms)
         };
-        let lowest = estimates.reduce(lower).expect("there is at least one critic");
-        let target =
-            values.target(&graph, graph.fields(fields.reward.clone()), graph.fields(fields.discount.clone()), lowest);
-
-        let taken = graph.fields(fields.observation.clone()).concat(graph.fields(fields.action.clone()));
-        let estimates: Vec<_> = self.critics.iter().map(|critic| critic.apply(taken, None)).collect();
-        let loss = estimates
-            .iter()
-            .fold(graph.constant(0.0), |sum, &estimate| sum + values.shortfall(&graph, estimate, target).loss);
-        graph.program(&[], &[loss, values.mean(&graph, estimates[0])])
+        let (mut loss, mut first) = (graph.constant(0.0), None);
+        for (critics, reward) in self.critics.iter().zip(fields.reward.clone()) {
+            let estimates = critics.iter().map(|critic| critic.shifted(places.trained).apply(next, None));
+            let lowest = estimates.reduce(lower).expect("there is at least one critic");
+            let target = values.target(&graph, graph.fields(reward..reward + 1), discount, lowest);
+            for estimate in critics.iter().map(|critic| critic.apply(taken, None)) {
+                loss = loss + values.shortfall(&graph, estimate, target).loss;
+                first.get_or_insert_with(|| values.mean(&graph, estimate));
+            }
+        }
+        graph.program(&[], &[loss].into_iter().chain(first).collect::<Vec<_>>())
     }
 
-    /// Eq. 16: the first critic's value of the actor's action, negated.
+    /// Eq. 16, summed over the actors: its first critic's value of its action, negated. The others act as they did.
     fn actor_loss(&self, fields: &Fields, places: &Places) -> Program {
-        let graph = Graph::training(self.actor.range());
+        let graph = Graph::training(0..self.actors_end());
         let observation = graph.fields(fields.observation.clone());
-        let output = self.actor.apply(observation, places.online_noise());
-        let value = self
-            .values
-            .mean(&graph, self.critics[0].apply(observation.concat(output.activate(Activation::Tanh)), None));
-        graph.program(&[], &[self.settings.saturation_penalty as f32 * output.square().sum() - value])
+        let stored = |part: std::ops::Range<usize>| {
+            (!part.is_empty()).then(|| graph.fields(fields.action.start + part.start..fields.action.start + part.end))
+        };
+        let outputs = self.outputs(observation, 0, places.online_noise());
+        let losses = outputs.into_iter().zip(&self.seats).zip(&self.critics).map(|((output, seat), critics)| {
+            let parts = [
+                stored(0..seat.action.start),
+                Some(output.activate(Activation::Tanh)),
+                stored(seat.action.end..self.actions),
+            ];
+            let input = observation.concat(Var::join(&parts.into_iter().flatten().collect::<Vec<_>>()));
+            self.settings.saturation_penalty as f32 * output.square().sum()
+                - self.values.mean(&graph, critics[0].apply(input, None))
+        });
+        graph.program(&[], &[Var::join(&losses.collect::<Vec<_>>()).sum()])
     }
 }

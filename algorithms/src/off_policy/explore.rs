@@ -1,6 +1,6 @@
 //! The actor's job: plays the present policy, with exploration, in some copies of the environment.
 
-use rollgrid_common::{Control, Purpose, Result, Shared, Stream};
+use rollgrid_common::{Control, Metrics, Purpose, Result, Shared, Stream};
 use rollgrid_envs::{Env, Step};
 use rollgrid_nn::{Machine, Mlp, Samples};
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,7 @@ use crate::rollout::{Parked, Running};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Request {
-    /// Only the acting network's, which lie first.
+    /// Only the acting networks', which lie first.
     pub(super) weights: Shared<Vec<f32>>,
     pub(super) scaler: Scaler,
     pub(super) iteration: u64,
@@ -31,6 +31,7 @@ pub(crate) struct Experience {
     pub(super) copies: Vec<Parked>,
     pub(super) drifts: Vec<f32>,
     pub(super) returns: Vec<f64>,
+    pub(super) examinations: Vec<Metrics>,
 }
 
 /// What becomes of the policy's choice before it is taken.
@@ -60,11 +61,13 @@ impl<M: Method> OffPolicy<M> {
         let mut running = Running::new(env, seed, copies)?;
         // All copies share one draw of weight noise a step, so that it does not depend on how they are grouped.
         let (noise_start, mut noise) = (weights.len(), Stream::new(seed, Purpose::WeightNoise, iteration, 0));
-        let mut weights = [&weights[..], &vec![0.0; self.method.acting().noise_size()]].concat();
+        let mut weights = [&weights[..], &vec![0.0; self.places.noise]].concat();
 
         let (mut rows, mut outcomes) =
             (vec![0.0; count * length * fields.stored], vec![Step::default(); count * length]);
         let (mut observations, mut actions) = (vec![0.0; count * seen], vec![0.0; count * taken]);
+        let is_shared = self.seats.iter().all(|seat| seat.agent.is_none());
+        let mut rewards = vec![0.0; if is_shared { 0 } else { self.setup.spaces.agents.len() }];
         for step in 0..length {
             control.pulse()?;
             let start = |copy: usize| (copy * length + step) * fields.stored;
@@ -91,6 +94,12 @@ impl<M: Method> OffPolicy<M> {
                 if outcome.is_last() {
                     drifts[copy * chosen..][..chosen].fill(0.0);
                 }
+                if !is_shared {
+                    running.agent_rewards(copy, &mut rewards)?;
+                }
+                for (reward, seat) in rows[start(copy)..][fields.reward.clone()].iter_mut().zip(&self.seats) {
+                    *reward = seat.agent.map_or(outcome.reward, |agent| rewards[agent]) as f32;
+                }
                 running.observe(copy..copy + 1, &mut rows[start(copy)..][fields.next_observation.clone()])
             })?;
         }
@@ -98,8 +107,9 @@ impl<M: Method> OffPolicy<M> {
             look_ahead(fields, rows, outcomes, self.method.n_step(), common.gamma);
         }
         let rewards = outcomes.iter().map(|outcome| (outcome.reward as f32, outcome.is_last())).collect();
+        let examinations = std::mem::take(&mut running.examinations);
         let (copies, returns) = running.park()?;
-        Ok(Experience { rows, rewards, copies, drifts, returns })
+        Ok(Experience { rows, rewards, copies, drifts, returns, examinations })
     }
 }
 
@@ -108,15 +118,17 @@ fn look_ahead(fields: &Fields, rows: &mut [f32], outcomes: &[Step], n: usize, ga
     for first in 0..outcomes.len() {
         let reach = &outcomes[first..outcomes.len().min(first + n)];
         let span = &reach[..reach.iter().position(Step::is_last).map_or(reach.len(), |last| last + 1)];
-        let (reward, discount) = span.iter().fold((0.0, 1.0), |(sum, discount), step| {
-            (sum + discount * step.reward, if step.terminated { 0.0 } else { discount * gamma })
-        });
+        let discount = span.iter().fold(1.0, |discount, step| if step.terminated { 0.0 } else { discount * gamma });
         let (row, last) = (first * fields.stored, (first + span.len() - 1) * fields.stored);
         rows.copy_within(
             last + fields.next_observation.start..last + fields.next_observation.end,
             row + fields.next_observation.start,
         );
-        (rows[row + fields.reward.start], rows[row + fields.discount.start]) = (reward as f32, discount as f32);
+        rows[row + fields.discount.start] = discount as f32;
+        for field in fields.reward.clone() {
+            let rewards = (0..span.len()).map(|step| f64::from(rows[row + step * fields.stored + field]));
+            rows[row + field] = rewards.rfold(0.0, |later, reward| reward + gamma * later) as f32;
+        }
     }
 }
 
@@ -130,9 +142,9 @@ mod tests {
     fn a_span_stops_at_an_episodes_end_and_only_a_true_end_has_no_future() {
         let flags = [(false, false), (false, false), (false, true), (false, false), (true, true), (false, false)];
         let outcomes = flags.map(|(terminated, truncated)| Step { reward: 8.0, terminated, truncated });
-        let mut rows = [0, 1, 2, 3, 4, 5].map(|step| [0.0, step as f32, 0.0, 0.0, 0.0]);
+        let mut rows = [0, 1, 2, 3, 4, 5].map(|step| [0.0, step as f32, 0.0, 8.0, 0.0]);
         look_ahead(
-            &Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1),
+            &Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1, 1),
             rows.as_flattened_mut(),
             &outcomes,
             2,

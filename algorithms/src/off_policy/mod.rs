@@ -1,111 +1,37 @@
-//! Learning from replay: what DDPG, TD3, D3PG, DQN and Rainbow share.
+//! Learning from replay: what DDPG, TD3, D3PG, DQN and Rainbow share, for one agent or several.
 //!
 //! An iteration is a round of rollouts that feed the buffer, then one lesson with as many updates as keep their number
 //! at a fixed ratio to the steps. A [`Method`] supplies the networks, the losses and the way of exploring.
 //!
-//! The weights lie in this order: the trained networks, the acting one first; their target copies; draws of noise.
+//! The weights lie in this order: the trained networks, the acting ones first; their target copies; draws of noise.
 
 mod actor_critic;
 mod explore;
 mod network;
 mod q_learning;
 mod replay;
+mod seat;
+mod settings;
 
 use rollgrid_common::settings::Settings;
-use rollgrid_common::{Control, Purpose, Result, Shared, Spaces, Stream};
+use rollgrid_common::{Control, Error, Metrics, Packet, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_envs::Env;
-use rollgrid_nn::{Activation, Descent, Graph, Log, Machine, Mlp, Move, Program, Var};
-use schemars::JsonSchema;
+use rollgrid_nn::{Descent, Graph, Log, Machine, Mlp, Move, Program, Var};
 use serde::{Deserialize, Serialize};
 
 use crate::algorithm::{self, Algorithm, Data, Iteration, Jobs, Setup, check_size, other_networks};
-use crate::coach::{self, Coach, CoachSettings, Learner, Lesson, Turn};
+use crate::coach::{self, Coach, Learner, Lesson, Turn};
 use crate::normaliser::Normalisers;
-use crate::policy::Body;
 use crate::rollout::Parked;
-use crate::schedule::Schedule;
 use crate::{Policy, Progress};
 pub(crate) use actor_critic::{Ddpg, d3pg, td3};
 use explore::{Experience, Exploration};
 use network::Network;
-pub(crate) use q_learning::{Dqn, rainbow};
+pub(crate) use q_learning::{Dqn, madqn, marainbow, rainbow};
 use replay::{Draw, Fields, Reading, Replay};
-
-/// The settings that all off-policy methods have.
-#[derive(Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
-pub(crate) struct Common {
-    /// The widths of the hidden layers of each network.
-    #[schemars(length(max = 16), inner(range(min = 1, max = 4096)))]
-    hidden: Vec<usize>,
-    /// The function after each hidden layer.
-    activation: Activation,
-    /// Copies of the environment.
-    #[schemars(range(min = 1, max = 65_536))]
-    envs: usize,
-    /// Steps of each copy in an iteration.
-    #[schemars(range(min = 1, max = 1_000_000))]
-    rollout_steps: usize,
-    /// Steps with random actions before learning starts.
-    #[schemars(range(min = 0, max = 1e15))]
-    warmup_steps: u64,
-    /// Updates for each environment step after the warm-up.
-    #[schemars(range(min = 0.0001, max = 1000))]
-    updates_per_step: f64,
-    /// Samples in an update.
-    #[schemars(range(min = 1, max = 1_000_000))]
-    minibatch: usize,
-    /// How many of the latest transitions are kept.
-    #[schemars(range(min = 1, max = 100_000_000))]
-    replay_capacity: usize,
-    /// Adam's step size, or a schedule.
-    learning_rate: Schedule,
-    /// The discount.
-    #[schemars(range(min = 0, max = 1))]
-    gamma: f64,
-    /// A longer gradient is shortened to this norm.
-    #[schemars(extend("exclusiveMinimum" = 0))]
-    max_grad_norm: f64,
-    /// With more than one of `atoms`: the lowest return that a value can express, in normalised rewards if those are on.
-    #[schemars(range(min = -1e9, max = 1e9))]
-    v_min: f64,
-    /// The highest such return.
-    #[schemars(range(min = -1e9, max = 1e9))]
-    v_max: f64,
-    /// For noisy networks: each weight's first σ, times the square root of its layer's inputs.
-    #[schemars(range(min = 0, max = 100))]
-    noisy_std: f64,
-    /// Whether to standardise observations by their running mean and deviation.
-    normalize_observations: bool,
-    /// Whether to divide rewards by the running size of their discounted sums.
-    normalize_rewards: bool,
-    #[serde(flatten)]
-    coach: CoachSettings,
-}
-
-impl Default for Common {
-    fn default() -> Self {
-        Self {
-            hidden: vec![64, 64],
-            activation: Activation::Relu,
-            envs: 4,
-            rollout_steps: 32,
-            warmup_steps: 2000,
-            updates_per_step: 0.25,
-            minibatch: 128,
-            replay_capacity: 200_000,
-            learning_rate: Schedule::Constant(1e-3),
-            gamma: 0.98,
-            max_grad_norm: 10.0,
-            v_min: -3.0,
-            v_max: 3.0,
-            noisy_std: 0.5,
-            normalize_observations: true,
-            normalize_rewards: true,
-            coach: CoachSettings::default(),
-        }
-    }
-}
+use seat::{Seat, seats};
+use settings::Common;
+pub(crate) use settings::per_agent;
 
 /// What sets one off-policy algorithm apart.
 pub(crate) trait Method: Sized + Send + Sync + 'static {
@@ -117,6 +43,7 @@ pub(crate) trait Method: Sized + Send + Sync + 'static {
     fn needs(settings: &Self::Settings, spaces: &Spaces) -> Option<&'static str>;
     fn new(settings: Self::Settings, spaces: &Spaces) -> Result<Self>;
     fn common(&self) -> &Common;
+    fn seats(&self) -> Vec<Seat>;
     fn shapes(&self) -> Self::Shapes;
     fn n_step(&self) -> usize;
     /// The numbers in an action as it is stored.
@@ -126,13 +53,10 @@ pub(crate) trait Method: Sized + Send + Sync + 'static {
         None
     }
 
-    /// The trained networks in their order, of which the first acts.
+    /// The trained networks in their order: one that acts for each seat, then any others.
     fn networks(&self) -> Vec<&Network>;
-    fn acting(&self) -> &Network {
-        self.networks()[0]
-    }
 
-    /// The stored action that the acting network prefers.
+    /// The stored action that the acting networks prefer. `noise` is where a draw for all of them lies.
     fn choose<'g>(&self, graph: &'g Graph, observation: Var<'g>, noise: Option<usize>) -> Var<'g>;
     /// The environment's action for a stored one, on the scale [-1, 1] if it is continuous.
     fn translate<'g>(&self, _graph: &'g Graph, stored: Var<'g>) -> Var<'g> {
@@ -152,6 +76,8 @@ pub(crate) trait Method: Sized + Send + Sync + 'static {
 pub(crate) struct Places {
     /// How many are trained, and so how far each target copy lies from its network.
     trained: usize,
+    /// How many of them act.
+    acting: usize,
     /// The size of one draw of noise.
     noise: usize,
 }
@@ -174,6 +100,7 @@ impl Places {
 pub(crate) struct OffPolicy<M> {
     method: M,
     setup: Setup,
+    seats: Vec<Seat>,
     fields: Fields,
     places: Places,
     coach: Coach,
@@ -208,10 +135,12 @@ impl<M: Method> Algorithm for OffPolicy<M> {
 
     fn new(settings: M::Settings, setup: Setup) -> Result<Self> {
         let method = M::new(settings, &setup.spaces)?;
-        let (common, fields) = (method.common(), Fields::new(&setup.spaces, method.action_width()));
-        let trained = method.networks().iter().map(|network| network.range().end).max().unwrap_or_default();
-        let (places, steps) =
-            (Places { trained, noise: method.acting().noise_size() }, (common.envs * common.rollout_steps) as u64);
+        let (common, seats, networks) = (method.common(), method.seats(), method.networks());
+        let (fields, actors) =
+            (Fields::new(&setup.spaces, method.action_width(), seats.len()), &networks[..seats.len()]);
+        let [trained, acting] = [&networks[..], actors].map(|all| all.last().map_or(0, |network| network.range().end));
+        let places = Places { trained, acting, noise: actors.iter().map(|actor| actor.noise_size()).sum() };
+        let steps = (common.envs * common.rollout_steps) as u64;
         let lesson = (steps as f64 * common.updates_per_step).ceil()
             * (common.minibatch * fields.width() + 2 * places.noise) as f64;
         check_size("algorithm.hidden", "weights", 2 * trained as u64, algorithm::MAX_WEIGHTS)?;
@@ -229,21 +158,23 @@ impl<M: Method> Algorithm for OffPolicy<M> {
         )?;
         common.learning_rate.check("algorithm.learning_rate")?;
         let coach = Coach::new(&common.coach, method.losses(&fields, &places), common.minibatch, setup.kernels)?;
-        Ok(Self { method, setup, fields, places, coach })
+        if common.online && coach.has_device() {
+            return Err(
+                Error::setting("algorithm.online", "cannot be used with a `device`").help("leave one of them out")
+            );
+        }
+        Ok(Self { method, setup, seats, fields, places, coach })
     }
 
     fn scratch(&self) -> Self::Scratch {
         let graph = Graph::default();
-        let choice = self.method.choose(
-            &graph,
-            graph.fields(self.fields.observation.clone()),
-            Some(self.method.acting().range().end),
-        );
+        let choice =
+            self.method.choose(&graph, graph.fields(self.fields.observation.clone()), Some(self.places.acting));
         (Machine::new(graph.program(&[choice], &[]), self.setup.kernels), coach::Scratch::default())
     }
 
     fn start(&self, env: &dyn Env) -> Result<Self::State> {
-        let (common, Places { trained, noise }) = (self.method.common(), &self.places);
+        let (common, Places { trained, noise, .. }) = (self.method.common(), &self.places);
         let mut weights = vec![0.0; 2 * (trained + noise)];
         for (index, network) in (0..).zip(self.method.networks()) {
             network.initialise(
@@ -283,7 +214,7 @@ impl<M: Method> Algorithm for OffPolicy<M> {
             return self.coach.ask(&state.learner, lesson).map(Turn::Learn);
         }
         let (weights, each) =
-            (Shared::new(state.learner.weights[self.method.acting().range()].to_vec()), self.fields.action.len());
+            (Shared::new(state.learner.weights[..self.places.acting].to_vec()), self.fields.action.len());
         Jobs::divided(state.copies.len(), width, |copies| {
             Turn::Play(explore::Request {
                 weights: weights.clone(),
@@ -337,7 +268,7 @@ impl<M: Method> Algorithm for OffPolicy<M> {
         diagnostics
             .extend([("updates", state.updates as f64), ("learning_rate", common.learning_rate.at(progress.steps))]);
         Ok(Some(Iteration {
-            steps: (common.envs * common.rollout_steps) as u64,
+            steps: (state.copies.len() * common.rollout_steps) as u64,
             returns,
             diagnostics,
             stop_reason: None,
@@ -347,8 +278,38 @@ impl<M: Method> Algorithm for OffPolicy<M> {
     fn policy(&self, state: &Self::State) -> Policy {
         let graph = Graph::default();
         let choice = self.method.choose(&graph, graph.fields(self.fields.observation.clone()), None);
-        let body = Body::network(graph.program(&[self.method.translate(&graph, choice)], &[]), &state.learner.weights);
-        Policy { spaces: self.setup.spaces.clone(), scaler: state.normalisers.scaler(), body }
+        let program = graph.program(&[self.method.translate(&graph, choice)], &[]);
+        Policy::network(&self.setup.spaces, state.normalisers.scaler(), program, &state.learner.weights)
+    }
+
+    /// One copy plays the episodes in order, exploring and learning just as in training.
+    fn learn_online(
+        &self,
+        state: &Self::State,
+        progress: &Progress,
+        env: &dyn Env,
+        count: usize,
+        control: &Control,
+    ) -> Result<Vec<Metrics>> {
+        if !self.method.common().online {
+            return Ok(Vec::new());
+        }
+        let (mut state, mut progress): (Self::State, _) = (Packet::encode(state)?.decode()?, progress.clone());
+        (state.copies, state.drifts) = (vec![Parked::examined(env)?], vec![0.0; self.fields.action.len()]);
+        let (mut scratch, mut episodes) = (self.scratch(), Vec::new());
+        while episodes.len() < count {
+            let outputs =
+                self.ask(&state, &progress, 1).jobs.into_iter().map(|job| self.run(job, env, &mut scratch, control));
+            let mut outputs = outputs.collect::<Result<Vec<_>>>()?;
+            if let [Turn::Play(experience)] = &mut outputs[..] {
+                episodes.append(&mut experience.examinations);
+            }
+            if let Some(iteration) = self.tell(&mut state, &progress, outputs)? {
+                (progress.steps, progress.iterations) = (progress.steps + iteration.steps, progress.iterations + 1);
+            }
+        }
+        episodes.truncate(count);
+        Ok(episodes)
     }
 }
 
@@ -380,7 +341,7 @@ impl<M: Method> OffPolicy<M> {
     fn plan(&self, state: &mut State<M::Shapes>, progress: &Progress) -> Option<Lesson<Draw>> {
         let (common, seed) = (self.method.common(), self.setup.seed);
         let learned_from =
-            (progress.steps + (common.envs * common.rollout_steps) as u64).saturating_sub(common.warmup_steps);
+            (progress.steps + (state.copies.len() * common.rollout_steps) as u64).saturating_sub(common.warmup_steps);
         let count = ((learned_from as f64 * common.updates_per_step) as u64)
             .checked_sub(state.updates)
             .filter(|&count| count > 0)?;

@@ -53,6 +53,15 @@ impl Network {
     }
 }
 
+/// Where each network's part lies, of a draw of noise for all of them that starts at `noise`.
+pub(crate) fn noise_places<'a>(
+    networks: impl IntoIterator<Item = &'a Network>,
+    mut noise: Option<usize>,
+) -> Vec<Option<usize>> {
+    let place = |network: &Network| noise.and_then(|start| noise.replace(start + network.noise_size()));
+    networks.into_iter().map(place).collect()
+}
+
 /// What a critic says of one action: a number, or the logits of a distribution over evenly spaced returns
 /// (Bellemare et al. 2017; eqs. 19 to 22 of Harrold, Cao and Fan).
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]

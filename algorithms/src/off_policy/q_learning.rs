@@ -1,6 +1,8 @@
 //! DQN (Mnih et al. 2015) and Rainbow (Hessel et al. 2018), which is DQN with all six of its extensions turned on.
 //!
 //! Rainbow's duelling streams here share every hidden layer, and its noise is on all layers.
+//!
+//! Several agents choose in turn, and each sees the choices before its own (Harrold, Cao and Fan, section 4.2.1).
 
 use rollgrid_common::{ActionSpace, Result, Spaces};
 use rollgrid_nn::{Descent, Graph, Layout, Log, Move, Program, Var};
@@ -9,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::explore::Exploration;
-use super::network::{Network, Values};
+use super::network::{Network, Values, noise_places};
 use super::replay::Fields;
-use super::{Common, Method, OffPolicy, Places};
+use super::{Common, Method, OffPolicy, Places, Seat, per_agent, seats};
 use crate::algorithm::check_size;
 use crate::schedule::Schedule;
 
@@ -21,6 +23,16 @@ pub(crate) type Dqn = OffPolicy<QLearning>;
 
 pub(crate) fn rainbow() -> Value {
     json!({ "double": true, "dueling": true, "noisy": true, "n_step": 3, "atoms": 51, "priority_exponent": 0.5, "epsilon": 0 })
+}
+
+pub(crate) fn madqn() -> Value {
+    per_agent(json!({ "levels": 5 }))
+}
+
+pub(crate) fn marainbow() -> Value {
+    let mut presets = per_agent(rainbow());
+    presets["levels"] = 9.into();
+    presets
 }
 
 /// Learns the value of each of a few actions from replay. `rainbow` is `dqn` with six extensions on by default.
@@ -76,57 +88,23 @@ impl Default for Settings {
 
 pub(crate) struct QLearning {
     settings: Settings,
-    network: Network,
+    players: Vec<Player>,
     values: Values,
+}
+
+/// What one seat chooses with, and from.
+struct Player {
+    seat: Seat,
+    network: Network,
     choices: usize,
     /// For continuous actions: the action that each choice stands for, one after another.
     actions: Option<Vec<f32>>,
 }
 
-impl QLearning {
-    /// The estimates of all choices, side by side.
-    fn estimates<'g>(&self, network: &Network, observation: Var<'g>, noise: Option<usize>) -> Var<'g> {
-        let output = network.apply(observation, noise);
-        if !self.settings.dueling {
-            return output;
-        }
-        let advantages: Vec<_> = (0..self.choices).map(|choice| self.block(output, choice)).collect();
-        let sum = advantages[1..].iter().fold(advantages[0], |sum, &advantage| sum + advantage);
-        let base = self.block(output, self.choices) - sum / self.choices as f32;
-        Var::join(&advantages.into_iter().map(|advantage| base + advantage).collect::<Vec<_>>())
-    }
-
-    fn block<'g>(&self, estimates: Var<'g>, choice: usize) -> Var<'g> {
-        estimates.slice(choice * self.values.atoms..(choice + 1) * self.values.atoms)
-    }
-
-    fn best<'g>(&self, graph: &'g Graph, estimates: Var<'g>) -> Var<'g> {
-        if self.values.atoms == 1 {
-            return estimates.argmax();
-        }
-        Var::join(
-            &(0..self.choices).map(|choice| self.values.mean(graph, self.block(estimates, choice))).collect::<Vec<_>>(),
-        )
-        .argmax()
-    }
-}
-
-impl Method for QLearning {
-    const ID: &'static str = "dqn";
-    type Settings = Settings;
-    type Shapes = (Network, Values, bool);
-
-    fn needs(settings: &Self::Settings, spaces: &Spaces) -> Option<&'static str> {
-        match (&spaces.action, settings.levels) {
-            (ActionSpace::Discrete(_), _) | (ActionSpace::Continuous(_), Some(_)) => None,
-            _ => Some("discrete actions, or `algorithm.levels` to cut continuous ones"),
-        }
-    }
-
-    fn new(settings: Self::Settings, spaces: &Spaces) -> Result<Self> {
-        settings.epsilon.check("algorithm.epsilon")?;
-        settings.priority_correction.check("algorithm.priority_correction")?;
-        let (choices, actions) = match (&spaces.action, settings.levels.unwrap_or(2), spaces.action.width() as u32) {
+impl Player {
+    /// `earlier` is how many players choose before it.
+    fn new(settings: &Settings, spaces: &Spaces, seat: Seat, earlier: usize, layout: &mut Layout) -> Result<Self> {
+        let (choices, actions) = match (&spaces.action, settings.levels.unwrap_or(2), seat.action.len() as u32) {
             (ActionSpace::Discrete(count), ..) => (*count, None),
             (_, levels, width) => {
                 check_size(
@@ -138,32 +116,79 @@ impl Method for QLearning {
                 let level = |choice: usize, digit| {
                     2.0 * (choice / levels.pow(digit) % levels) as f32 / (levels - 1) as f32 - 1.0
                 };
-                (
-                    levels.pow(width),
-                    Some(
-                        (0..levels.pow(width))
-                            .flat_map(|choice| (0..width).map(move |digit| level(choice, digit)))
-                            .collect(),
-                    ),
-                )
+                let actions =
+                    (0..levels.pow(width)).flat_map(|choice| (0..width).map(move |digit| level(choice, digit)));
+                (levels.pow(width), Some(actions.collect()))
             }
         };
-        let (common, outputs) = (&settings.common, (choices + usize::from(settings.dueling)) * settings.atoms);
-        let network = Network::new(
-            &mut Layout::default(),
-            spaces.observation,
-            &common.hidden,
-            outputs,
-            common.activation,
-            settings.noisy,
-        );
+        let (Common { hidden, activation, .. }, outputs) =
+            (&settings.common, (choices + usize::from(settings.dueling)) * settings.atoms);
+        let network =
+            Network::new(layout, seat.observation.len() + earlier, hidden, outputs, *activation, settings.noisy);
+        Ok(Self { seat, network, choices, actions })
+    }
+}
+
+impl QLearning {
+    /// A player's estimates of all of its choices, side by side, by its network `shift` weights further on.
+    fn estimates<'g>(&self, observation: Var<'g>, earlier: &[Var<'g>], shift: usize, noise: Option<usize>) -> Var<'g> {
+        let player = &self.players[earlier.len()];
+        let seen =
+            earlier.iter().zip(&self.players).map(|(&choice, other)| choice * (2.0 / (other.choices - 1) as f32) - 1.0);
+        let input =
+            Var::join(&[observation.gather(&player.seat.observation)].into_iter().chain(seen).collect::<Vec<_>>());
+        let noise = noise_places(self.networks(), noise)[earlier.len()];
+        let output = player.network.shifted(shift).apply(input, noise);
+        if !self.settings.dueling {
+            return output;
+        }
+        let advantages: Vec<_> = (0..player.choices).map(|choice| self.block(output, choice)).collect();
+        let sum = advantages[1..].iter().fold(advantages[0], |sum, &advantage| sum + advantage);
+        let base = self.block(output, player.choices) - sum / player.choices as f32;
+        Var::join(&advantages.into_iter().map(|advantage| base + advantage).collect::<Vec<_>>())
+    }
+
+    fn block<'g>(&self, estimates: Var<'g>, choice: usize) -> Var<'g> {
+        estimates.slice(choice * self.values.atoms..(choice + 1) * self.values.atoms)
+    }
+
+    fn best<'g>(&self, graph: &'g Graph, estimates: Var<'g>) -> Var<'g> {
+        if self.values.atoms == 1 {
+            return estimates.argmax();
+        }
+        let means = (0..estimates.width() / self.values.atoms)
+            .map(|choice| self.values.mean(graph, self.block(estimates, choice)));
+        Var::join(&means.collect::<Vec<_>>()).argmax()
+    }
+}
+
+impl Method for QLearning {
+    const ID: &'static str = "dqn";
+    type Settings = Settings;
+    type Shapes = (Vec<Network>, Values, bool);
+
+    fn needs(settings: &Self::Settings, spaces: &Spaces) -> Option<&'static str> {
+        match (&spaces.action, settings.levels) {
+            (ActionSpace::Discrete(_), _) | (ActionSpace::Continuous(_), Some(_)) => settings.common.needs(spaces),
+            _ => Some("discrete actions, or `algorithm.levels` to cut continuous ones"),
+        }
+    }
+
+    fn new(settings: Self::Settings, spaces: &Spaces) -> Result<Self> {
+        settings.epsilon.check("algorithm.epsilon")?;
+        settings.priority_correction.check("algorithm.priority_correction")?;
+        let (common, mut layout) = (&settings.common, Layout::default());
+        let seats = seats(spaces, common.per_agent).into_iter().enumerate();
+        let players = seats.map(|(earlier, seat)| Player::new(&settings, spaces, seat, earlier, &mut layout));
         Ok(Self {
-            network,
+            players: players.collect::<Result<_>>()?,
             values: Values::new(settings.atoms, common.v_min, common.v_max)?,
-            choices,
-            actions,
             settings,
         })
+    }
+
+    fn seats(&self) -> Vec<Seat> {
+        self.players.iter().map(|player| player.seat.clone()).collect()
     }
 
     fn common(&self) -> &Common {
@@ -171,7 +196,7 @@ impl Method for QLearning {
     }
 
     fn shapes(&self) -> Self::Shapes {
-        (self.network.clone(), self.values, self.settings.dueling)
+        (self.networks().into_iter().cloned().collect(), self.values, self.settings.dueling)
     }
 
     fn n_step(&self) -> usize {
@@ -179,7 +204,7 @@ impl Method for QLearning {
     }
 
     fn action_width(&self) -> usize {
-        1
+        self.players.len()
     }
 
     fn prioritisation(&self, steps: u64) -> Option<(f64, f64)> {
@@ -188,17 +213,26 @@ impl Method for QLearning {
     }
 
     fn networks(&self) -> Vec<&Network> {
-        vec![&self.network]
+        self.players.iter().map(|player| &player.network).collect()
     }
 
     fn choose<'g>(&self, graph: &'g Graph, observation: Var<'g>, noise: Option<usize>) -> Var<'g> {
-        self.best(graph, self.estimates(&self.network, observation, noise))
+        let mut choices = Vec::new();
+        while choices.len() < self.players.len() {
+            choices.push(self.best(graph, self.estimates(observation, &choices, 0, noise)));
+        }
+        Var::join(&choices)
     }
 
     fn translate<'g>(&self, graph: &'g Graph, stored: Var<'g>) -> Var<'g> {
-        self.actions
-            .as_ref()
-            .map_or(stored, |actions| graph.constants(actions.clone()).pick(stored, actions.len() / self.choices))
+        let action = |(number, player): (usize, &Player)| {
+            let choice = stored.gather(&[number]);
+            player
+                .actions
+                .as_ref()
+                .map_or(choice, |all| graph.constants(all.clone()).pick(choice, player.seat.action.len()))
+        };
+        Var::join(&self.players.iter().enumerate().map(action).collect::<Vec<_>>())
     }
 
     fn explore(
@@ -207,38 +241,42 @@ impl Method for QLearning {
         action: &mut [f32],
         Exploration { steps, is_warming_up, stream, .. }: Exploration<'_>,
     ) {
-        if is_warming_up || stream.chance(self.settings.epsilon.at(steps)) {
-            stored[0] = stream.index(self.choices) as f32;
+        for (choice, player) in stored.iter_mut().zip(&self.players) {
+            if is_warming_up || stream.chance(self.settings.epsilon.at(steps)) {
+                *choice = stream.index(player.choices) as f32;
+            }
+            let own = &mut action[player.seat.action.clone()];
+            own.copy_from_slice(
+                player.actions.as_ref().map_or(&[*choice][..], |all| &all[*choice as usize * own.len()..][..own.len()]),
+            );
         }
-        action.copy_from_slice(
-            self.actions
-                .as_ref()
-                .map_or(stored, |actions| &actions[stored[0] as usize * action.len()..][..action.len()]),
-        );
     }
 
+    /// Summed over the players, as is the error that replay is prioritised by.
     fn losses(&self, fields: &Fields, places: &Places) -> Vec<Program> {
         let (graph, values) = (Graph::training(0..places.trained), self.values);
-        let [observation, next, action, reward, discount, weight] = [
-            &fields.observation,
-            &fields.next_observation,
-            &fields.action,
-            &fields.reward,
-            &fields.discount,
-            &fields.weight,
-        ]
-        .map(|field| graph.fields(field.clone()));
-        let later = self.estimates(&self.network.shifted(places.trained), next, places.target_noise());
-        let best = if self.settings.double {
-            self.choose(&graph, next, places.online_noise())
-        } else {
-            self.best(&graph, later)
-        };
-        let target = values.target(&graph, reward, discount, later.pick(best, values.atoms));
-        let estimate = self.estimates(&self.network, observation, places.online_noise()).pick(action, values.atoms);
-        let shortfall = values.shortfall(&graph, estimate, target);
-        let errors = Vec::from_iter(self.prioritisation(0).map(|_| shortfall.error));
-        vec![graph.program(&errors, &[weight * shortfall.loss, values.mean(&graph, estimate)])]
+        let [observation, next, discount, weight] =
+            [&fields.observation, &fields.next_observation, &fields.discount, &fields.weight]
+                .map(|field| graph.fields(field.clone()));
+        let (mut taken, mut following, mut losses, mut errors, mut first) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new(), None);
+        for (action, reward) in fields.action.clone().zip(fields.reward.clone()) {
+            let [action, reward] = [action, reward].map(|field| graph.fields(field..field + 1));
+            let later = self.estimates(next, &following, places.trained, places.target_noise());
+            let judge =
+                if self.settings.double { self.estimates(next, &following, 0, places.online_noise()) } else { later };
+            let best = self.best(&graph, judge);
+            let target = values.target(&graph, reward, discount, later.pick(best, values.atoms));
+            let estimate = self.estimates(observation, &taken, 0, places.online_noise()).pick(action, values.atoms);
+            let shortfall = values.shortfall(&graph, estimate, target);
+            losses.push(shortfall.loss);
+            errors.extend(self.prioritisation(0).map(|_| shortfall.error.max(-shortfall.error)));
+            first.get_or_insert_with(|| values.mean(&graph, estimate));
+            taken.push(action);
+            following.push(best);
+        }
+        let error = Vec::from_iter((!errors.is_empty()).then(|| Var::join(&errors).sum()));
+        vec![graph.program(&error, &[weight * Var::join(&losses).sum()].into_iter().chain(first).collect::<Vec<_>>())]
     }
 
     fn update(&self, number: u64, descent: Descent, places: &Places, _: u64, moves: &mut Vec<Move>) {

@@ -26,7 +26,7 @@ pub(crate) struct Fields {
     /// Up to `n_step` steps later.
     pub next_observation: Range<usize>,
     pub action: Range<usize>,
-    /// The discounted sum of the rewards in between.
+    /// For each learner, the discounted sum of its rewards in between.
     pub reward: Range<usize>,
     /// What the value of the next observation counts for: 0 if the task ended.
     pub discount: Range<usize>,
@@ -39,10 +39,10 @@ pub(crate) struct Fields {
 
 impl Fields {
     /// Here an action has `action` numbers, which is 1 where it stands for a level.
-    pub fn new(spaces: &Spaces, action: usize) -> Self {
+    pub fn new(spaces: &Spaces, action: usize, learners: usize) -> Self {
         let mut layout = rollgrid_nn::Layout::default();
         let [observation, next_observation, action, reward, discount, weight, noise] =
-            [spaces.observation, spaces.observation, action, 1, 1, 1, action].map(|width| layout.reserve(width));
+            [spaces.observation, spaces.observation, action, learners, 1, 1, action].map(|width| layout.reserve(width));
         Self { observation, next_observation, action, reward, stored: discount.end, discount, weight, noise }
     }
 
@@ -221,7 +221,7 @@ mod tests {
 
     /// The number and the weight of each row drawn.
     fn draw(replay: &Replay, count: usize) -> (Draw, Vec<(usize, f32)>) {
-        let fields = Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1);
+        let fields = Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1, 1);
         let reading = Reading { fields, scaler: Moments::new(1).scaler(), reward_factor: 1.0 };
         let draw = replay.draw(count, 1.0, reading, &mut Stream::new(0, Purpose::Replay, 0, 0));
         let seen = draw

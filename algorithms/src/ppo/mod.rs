@@ -19,7 +19,6 @@ use serde::{Deserialize, Serialize};
 use crate::algorithm::{self, Algorithm, Iteration, Jobs, Setup, check_size, other_networks, part};
 use crate::coach::{self, Coach, Learner, Lesson, Passes, Turn};
 use crate::normaliser::Normalisers;
-use crate::policy::Body;
 use crate::rollout::Parked;
 use crate::{Policy, Progress};
 use collect::Rollout;
@@ -165,8 +164,8 @@ impl Algorithm for Ppo {
     }
 
     fn policy(&self, state: &State) -> Policy {
-        let body = Body::network(self.networks.policy_program(&self.fields), &state.learner.weights);
-        Policy { spaces: self.setup.spaces.clone(), scaler: state.normalisers.scaler(), body }
+        let program = self.networks.policy_program(&self.fields);
+        Policy::network(&self.setup.spaces, state.normalisers.scaler(), program, &state.learner.weights)
     }
 }
 
@@ -213,19 +212,18 @@ impl Ppo {
     fn plan(&self, learner: &mut Learner, rows: Vec<f32>, progress: &Progress) -> Lesson<Passes> {
         let (settings, mut stream) =
             (&self.settings, Stream::new(self.setup.seed, Purpose::Minibatch, progress.iterations, 0));
-        let mut order = (0..self.samples as u32).collect::<Vec<_>>().repeat(settings.epochs);
-        order.chunks_exact_mut(self.samples).for_each(|epoch| stream.shuffle(epoch));
+        let passes = Passes::shuffled(Shared::new(rows), self.fields.width, settings.epochs, &mut stream);
         let [rate, clip, entropy] = [&settings.learning_rate, &settings.clip, &settings.entropy_weight]
             .map(|schedule| schedule.at(progress.steps));
         let (count, max_norm) = (settings.epochs * self.minibatches, settings.max_grad_norm as f32);
         let descent = |index| Descent {
             loss: 0,
-            samples: part(order.len(), count, index),
+            samples: part(passes.order.len(), count, index),
             scalars: vec![clip as f32, entropy as f32],
             rate,
             max_norm,
         };
         let moves = (0..count).map(descent).map(Move::Descend).collect();
-        self.coach.lesson(learner, Passes { rows: Shared::new(rows), width: self.fields.width, order }, moves)
+        self.coach.lesson(learner, passes, moves)
     }
 }

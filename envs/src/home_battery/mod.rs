@@ -260,7 +260,7 @@ impl Environment for HomeBattery {
     fn notes(&self) -> Vec<String> {
         let (settings, mut notes) = (&self.settings, Vec::new());
         if settings.data.is_none() {
-            notes.push("the data is a synthetic year; set `env.data` to use measured data".to_owned());
+            notes.push(crate::synthetic::NOTE.to_owned());
         } else if settings.scaling == Scaling::Thesis {
             notes.push(
                 "loads and PV are rescaled as in the thesis; `env.scaling = \"none\"` keeps their values".to_owned(),

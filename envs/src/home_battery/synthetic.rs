@@ -6,8 +6,8 @@ use libm::{cos, exp};
 use rollgrid_common::{Purpose, Stream};
 
 use super::data::{Data, Series};
+use crate::synthetic::{bump, hourly, weather};
 
-const DAYS: usize = 365;
 const HOMES: u64 = 10;
 const PV_KWP: f64 = 3.0;
 
@@ -35,23 +35,4 @@ pub fn year() -> Data {
     });
     let pv = Series::new(sun.iter().map(|sun| PV_KWP * sun).collect(), 3600);
     Data { step_seconds: 3600, pv, price: Series::new(price, 3600), loads: loads.collect() }
-}
-
-/// A value for each hour of the year, from its row, its hour of the day, and the season (−1 in winter, 1 in summer).
-fn hourly(mut value: impl FnMut(usize, f64, f64) -> f64) -> Vec<f64> {
-    let summer = |row: usize| -cos(TAU * (row / 24 + 10) as f64 / DAYS as f64);
-    (0..DAYS * 24).map(|row| value(row, (row % 24) as f64, summer(row))).collect()
-}
-
-/// Standard normal noise that keeps the share `memory` of itself from hour to hour.
-fn weather(random: &mut Stream, memory: f64) -> Vec<f64> {
-    let mut level = 0.0;
-    hourly(|_, _, _| {
-        level = memory * level + (1.0 - memory * memory).sqrt() * random.normal();
-        level
-    })
-}
-
-fn bump(hour: f64, centre: f64, width: f64) -> f64 {
-    exp(-0.5 * (hour - centre) * (hour - centre) / (width * width))
 }

@@ -117,6 +117,14 @@ impl Search for CmaEs {
         Ok(Self { settings, network, options, kernels: setup.kernels })
     }
 
+    fn needs(settings: &Settings, spaces: &rollgrid_common::Spaces) -> Option<&'static str> {
+        settings.network.design.needs(spaces)
+    }
+
+    fn design(&self, body: &Body) -> Vec<f64> {
+        self.network.design(body)
+    }
+
     fn common(&self) -> &Common {
         &self.settings.network.common
     }
