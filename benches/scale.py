@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -48,10 +49,18 @@ def peak_megabytes(pid: int) -> float:
     return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
+def cpu_seconds(pid: int) -> float:
+    user, system = Path(f"/proc/{pid}/stat").read_text().rsplit(")")[-1].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
 class Bench:
     def __init__(self, binary: str, folder: Path) -> None:
         self.binary, self.folder = binary, folder
-        self.coordinator, self.worker = 0, 0
+        self.etcd, self.coordinator, self.worker = 0, 0, 0
+
+    def example(self, name: str) -> str:
+        return str(Path(self.binary).parent / "examples" / name)
 
     def call(self, *arguments: str) -> tuple[float, Any]:
         began = time.perf_counter()
@@ -65,7 +74,8 @@ class Bench:
         return self.call(arguments[0], "spec.toml", *arguments[1:])
 
     @contextlib.contextmanager
-    def cluster(self, workers: int) -> Iterator[None]:
+    def cluster(self, workers: int, *light: str) -> Iterator[None]:
+        """`light` are the counts for `light_workers`."""
         with contextlib.ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
 
@@ -78,11 +88,14 @@ class Bench:
             url, peer, address = f"http://{free_address()}", f"http://{free_address()}", free_address()
             os.environ["ROLLGRID_COORDINATOR"] = address
             clients = [f"--listen-client-urls={url}", f"--advertise-client-urls={url}"]
-            start(os.environ["ROLLGRID_ETCD"], *clients, f"--listen-peer-urls={peer}")
+            self.etcd = start(os.environ["ROLLGRID_ETCD"], *clients, f"--listen-peer-urls={peer}")
             self.coordinator = start(self.binary, "coordinator", "--listen", address, "--etcd", url, "--store", "blobs")
             for _ in range(workers):
                 self.worker = start(self.binary, "worker", "--slots", "1")
             time.sleep(4)
+            if light:
+                self.worker = start(self.example("light_workers"), address.split(":")[1], *light)
+                time.sleep(4)
             yield
 
 
@@ -110,6 +123,49 @@ def trials(bench: Bench) -> None:
             print(f"{count:,} empty trials: {wall:.1f} s, {rate:.0f} a second, coordinator {memory:.0f} MB")
 
 
+def load(bench: Bench) -> None:
+    for slots, seconds, count in [(1, 10, 6000), (10, 1, 20_000)]:
+        with bench.cluster(0, "1000", str(slots), str(seconds)):
+            pids = {"coordinator": bench.coordinator, "etcd": bench.etcd, "workers": bench.worker}
+            before = cpu_seconds(bench.coordinator)
+            time.sleep(5)
+            idle = (cpu_seconds(bench.coordinator) - before) / 5
+            print(f"1,000 idle workers: {idle:.1%} of a core, {peak_megabytes(bench.coordinator):.0f} MB")
+            used = {name: cpu_seconds(pid) for name, pid in pids.items()}
+            wall, result = bench.train(EMPTY, "submit", "--wait", f"--set=sweep.configurations={count // 5}")
+            costs = ", ".join(f"{name} {(cpu_seconds(pid) - used[name]) / count * 1e3:.2f}" for name, pid in pids.items())
+            rate, memory = len(result["trials"]) / wall, peak_megabytes(bench.coordinator)
+            print(f"{1000 * slots:,} slots, {count:,} jobs of {seconds} s: {wall:.1f} s, {rate:.0f} a second, {memory:.0f} MB")
+            print(f"  ms of a core for each: {costs}")
+
+
+def growth(bench: Bench) -> None:
+    """Each is measured at a size and at ten times that."""
+
+    def measure(*arguments: str) -> tuple[float, float]:
+        began, quiet = time.perf_counter(), subprocess.DEVNULL
+        process = subprocess.Popen([bench.binary, *arguments], cwd=bench.folder, stdout=quiet, stderr=quiet)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status != 0:
+            raise SystemExit(f"{arguments} failed")
+        return time.perf_counter() - began, usage.ru_maxrss / 1024
+
+    def steps(times: int) -> tuple[float, float]:
+        sets = [f"--set=stop.steps={500_000 * times}", f"--out={times}", "--workers=1"]
+        return measure("run", str(HERE / "ppo.toml"), *sets)
+
+    def rows(years: int) -> tuple[float, float]:
+        with (bench.folder / "minutes.csv").open("w") as file:
+            file.write("time,kWh\n")
+            for day in (date(2010, 1, 1) + timedelta(days) for days in range(365 * years)):
+                file.writelines(f"{day} {minute // 60:02}:{minute % 60:02},0.0{minute % 97}\n" for minute in range(1440))
+        return measure("data", "minutes.csv")
+
+    for name, of in [("5 million steps of PPO", steps), ("ten years of one-minute rows", rows)]:
+        (short, little), (long, much) = of(1), of(10)
+        print(f"{name}: {long:.1f} s, {long / short:.1f} times a tenth's; {much:.0f} MB against {little:.0f}")
+
+
 def report(bench: Bench) -> None:
     trained, _ = bench.train(EMPTY, "run", "--out=many", "--set=sweep.configurations=2000")
     print(f"10,000 empty trials by `run`: {trained:.1f} s; their report: {bench.call('report', 'many')[0]:.2f} s")
@@ -126,11 +182,11 @@ def asha(bench: Bench) -> None:
 
 
 def simulation(bench: Bench) -> None:
-    subprocess.run([Path(bench.binary).parent / "examples" / "thousand_workers"], check=True)
+    subprocess.run([bench.example("thousand_workers")], check=True)
 
 
 def main() -> None:
-    parts: list[Callable[[Bench], None]] = [workers, trials, report, asha, simulation]
+    parts: list[Callable[[Bench], None]] = [workers, trials, load, growth, report, asha, simulation]
     names = [part.__name__ for part in parts]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary")

@@ -28,3 +28,11 @@ use_torch() {
   LIBTORCH=$(echo "$cache"/venv-torch/lib/python3*/site-packages/torch)
   export LIBTORCH LD_LIBRARY_PATH=$LIBTORCH/lib${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
 }
+
+# use_cluster: builds the release binary with etcd, and names it and an etcd for the tools in Python.
+use_cluster() {
+  use_venv test tests/requirements.txt
+  cargo build --release --locked --workspace --features etcd --bins --examples
+  ROLLGRID_ETCD=$(find "$cache/venv-test/lib" -type f -name etcd)
+  export ROLLGRID_ETCD ROLLGRID_BINARY=$CARGO_TARGET_DIR/release/rollgrid
+}

@@ -1,14 +1,16 @@
 //! The command line's arguments, and its exit codes.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use rollgrid_algorithms::Registry;
+use rollgrid_bridge::{Host, Modules};
 use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_nn::Kernels;
 
-use crate::commands::{Context, check, coordinator, evaluate, init, remote, report, run, worker};
+use crate::commands::{Context, check, coordinator, data, evaluate, export, init, remote, report, run, schema, worker};
 use crate::console;
 use crate::telemetry::{LogFormat, Telemetry};
 
@@ -28,6 +30,9 @@ struct Cli {
     /// How coordinators and workers log to standard error.
     #[arg(long, global = true, value_name = "FORMAT", env = "ROLLGRID_LOG_FORMAT", default_value = "text")]
     log_format: LogFormat,
+    /// The Python that runs `gymnasium` environments [default: python3].
+    #[arg(long, global = true, value_name = "PROGRAM", env = "ROLLGRID_PYTHON")]
+    python: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -38,6 +43,10 @@ enum Command {
     Evaluate(evaluate::Arguments),
     /// Write a run's results as one HTML page.
     Report(report::Arguments),
+    /// Write a run's policy as ONNX or safetensors.
+    Export(export::Arguments),
+    /// Show how a time-series file is read.
+    Data(data::Arguments),
     /// Write a starter spec, with every setting explained.
     Init(init::Arguments),
     /// Check a spec and its data, without training.
@@ -54,13 +63,40 @@ enum Command {
     Cancel(remote::Target),
     /// Copy a run from a cluster into a run folder.
     Download(remote::DownloadArguments),
+    /// Remove a run that has ended from a cluster, with its data and its checkpoints.
+    Delete(remote::Target),
+    /// Print the JSON Schema of specs.
+    Schema(schema::Arguments),
+    /// Print a script that completes commands in a shell.
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    /// A spec given here is the user's own. One that reaches a server may be anyone's.
+    fn python_host(&self, program: Option<PathBuf>) -> Host {
+        let folder = match self {
+            Self::Worker(arguments) => {
+                return Host::new(program, Modules::Only(arguments.python_module.clone()), |line| {
+                    tracing::warn!("{line}")
+                });
+            }
+            Self::Coordinator(_) => return Host::new(program, Modules::Only(Vec::new()), |_| {}),
+            Self::Run(run::Arguments { spec, .. })
+            | Self::Check(spec)
+            | Self::Submit(remote::SubmitArguments { spec, .. }) => spec.folder(),
+            _ => None,
+        };
+        Host::new(program, Modules::Any(folder), |line| console::report(line))
+    }
 }
 
 /// Runs the command line, offering what is in `registry`.
 pub fn main(registry: Registry) -> ExitCode {
-    let ids = init::ids(&registry);
+    let ids = init::ids(&registry.clone().with_kind(Host::new(None, Modules::Any(None), |_| {}).kind()));
     let matches = Cli::command().mut_subcommand("init", |command| command.after_help(ids)).get_matches();
-    let Cli { command, json, log_format } = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let Cli { command, json, log_format, python } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let registry = registry.with_kind(command.python_host(python).kind());
     execute(command, registry, json, log_format).unwrap_or_else(|error| {
         console::report(format_args!("error: {error}"));
         if json {
@@ -92,6 +128,15 @@ fn execute(command: Command, registry: Registry, json: bool, log_format: LogForm
             Command::Run(arguments) => run::run(arguments, &context).await,
             Command::Evaluate(arguments) => evaluate::evaluate(arguments, &context).await,
             Command::Report(arguments) => report::report(arguments, &context).await,
+            Command::Export(arguments) => export::export(arguments, &context).await,
+            Command::Data(arguments) => data::data(arguments, &context),
+            Command::Schema(arguments) => schema::schema(arguments, &context),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "rollgrid", &mut script);
+                let script = String::from_utf8_lossy(&script);
+                context.finish(serde_json::json!({ "script": script }), script.trim_end())
+            }
             Command::Init(arguments) => init::init(arguments, &context),
             Command::Check(arguments) => check::check(arguments, &context).await,
             Command::Coordinator(arguments) => coordinator::coordinator(*arguments, context).await,
@@ -99,6 +144,7 @@ fn execute(command: Command, registry: Registry, json: bool, log_format: LogForm
             Command::Submit(arguments) => remote::submit(arguments, &context).await,
             Command::Status(arguments) => remote::status(arguments, &context).await,
             Command::Cancel(target) => remote::cancel(target, &context).await,
+            Command::Delete(target) => remote::delete(target, &context).await,
             Command::Download(arguments) => remote::download(arguments, &context).await,
         }
     });

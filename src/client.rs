@@ -131,6 +131,10 @@ impl Client {
         self.whole(status).await
     }
 
+    pub async fn delete(&mut self, run: &str) -> Result<RunSummary> {
+        Ok(self.0.delete(RunRequest { run: run.to_owned() }).await.map_err(to_error)?.into_inner())
+    }
+
     /// The records are written last and together, so a broken download leaves the store as it was.
     pub async fn download(&mut self, run: &str, store: &Store) -> Result<()> {
         let mut parts = self.0.download(RunRequest { run: run.to_owned() }).await.map_err(to_error)?.into_inner();

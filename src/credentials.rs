@@ -53,7 +53,7 @@ pub fn secret(file: Option<&Path>, variable: &str) -> Result<Option<String>> {
         return Ok(std::env::var(variable).ok().map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()));
     };
     let bytes = spec_file::read(path, MAX_FILE_BYTES)?;
-    Ok(Some(text::decode(&bytes).map_err(|error| error.context(path.display()))?.trim().to_owned()))
+    Ok(Some(text::decode(&bytes, None).map_err(|error| error.context(path.display()))?.0.trim().to_owned()))
 }
 
 /// `None` if no file is given.

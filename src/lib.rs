@@ -1,7 +1,7 @@
 //! rollgrid trains control policies, on one machine or a cluster, with the same bits on both.
 //!
 //! This crate is the command line. To train on an environment of your own, implement [`Environment`] and build a
-//! binary that passes it to [`main`]; `examples/custom_env.rs` shows how.
+//! binary that passes it to [`main`]; `examples/thermostat` shows how.
 //!
 //! What is exported here is the supported Rust interface. The `rollgrid-*` crates behind it are internal.
 

@@ -77,11 +77,13 @@ pub async fn page(folder: &RunFolder, results: &Results<'_>, context: &Context) 
     if let Some(trial) = results.best().map(|best| best.trials[0].index as usize) {
         let (recipe, policy) =
             (folder.recipe(trial)?, Policy::of(&folder.checkpoint(trial, TrialRecord::latest).await?)?);
-        let env = folder.env(&recipe, &context.registry).await?;
-        let starts = held_out(&recipe.spec, &*env, Split::Evaluation)?;
-        (extras.notes, extras.baselines) = (env.notes(), summary::baselines(&*env, &starts)?);
-        if let Some(start) = starts.first() {
-            extras.dispatch = Error::catch_panic(|| dispatch(&policy, &*env, start, context.kernels))?;
+        if !context.registry.env_kind(&recipe.spec.env.id)?.is_users_code {
+            let env = folder.env(&recipe, &context.registry).await?;
+            let starts = held_out(&recipe.spec, &*env, Split::Evaluation)?;
+            (extras.notes, extras.baselines) = (env.notes(), summary::baselines(&*env, &starts)?);
+            if let Some(start) = starts.first() {
+                extras.dispatch = Error::catch_panic(|| dispatch(&policy, &*env, start, context.kernels))?;
+            }
         }
     }
     Ok(report::run_page(results, &extras))

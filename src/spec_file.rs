@@ -16,15 +16,22 @@ use serde_json::Value;
 use toml::de::{DeTable, DeValue};
 
 use crate::commands::Context;
+use crate::console;
 use crate::run_folder::RunFolder;
 
 #[derive(clap::Args)]
 pub struct SpecArguments {
-    /// The spec, a TOML file.
+    /// The spec, a TOML file, or `-` for standard input.
     spec: PathBuf,
     /// Change a setting, as in `--set algorithm.epochs=8`. An empty value restores the default.
     #[arg(long = "set", value_name = "KEY=VALUE")]
     sets: Vec<String>,
+}
+
+impl SpecArguments {
+    pub fn folder(&self) -> Option<PathBuf> {
+        self.spec.parent().map(Path::to_owned)
+    }
 }
 
 /// A spec that has passed every check.
@@ -62,8 +69,9 @@ pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
 impl SpecFile {
     pub async fn load(arguments: SpecArguments, context: &Context) -> Result<Self> {
         let SpecArguments { spec: path, sets } = arguments;
-        let text =
-            text::decode(&read(&path, MAX_SPEC_BYTES)?).map_err(|error| error.context(path.display()))?.into_owned();
+        let bytes = read(if path.as_os_str() == "-" { Path::new("/dev/stdin") } else { &path }, MAX_SPEC_BYTES)?;
+        let (text, note) = text::decode(&bytes, None).map_err(|error| error.context(path.display()))?;
+        console::notes(Vec::from_iter(note.map(|note| format!("{}: {note}", path.display()))));
         let split = |set: &String| {
             let malformed =
                 || Error::input(format!("--set {set} has no `=`")).help("write it like --set stop.steps=50000");
@@ -71,15 +79,15 @@ impl SpecFile {
                 .map(|(key, value)| (key.trim().replace(['"', '\''], ""), value.trim().to_owned()))
                 .ok_or_else(malformed)
         };
-        let source = Source { sets: sets.iter().map(split).collect::<Result<_>>()?, path, text };
+        let source = Source { sets: sets.iter().map(split).collect::<Result<_>>()?, path, text: text.into_owned() };
         let checked = async {
             let mut table = source.table()?;
             let files = source.gather_files(&mut table, context).await?;
             let spec = context.registry.resolve(&table)?;
-            Ok((context.registry.recipe(spec, &files, context.kernels)?, files))
+            Ok((context.registry.recipe(spec, &files, context.kernels, true)?, files))
         };
         let ((recipe, env), files) = checked.await.map_err(|error| source.locate(error))?;
-        Ok(Self { recipe, files, env, source })
+        Ok(Self { recipe, files, env: env.expect("every environment was built"), source })
     }
 
     /// Those that any of its trials needs.
@@ -98,9 +106,11 @@ fn points(spec: &Spec) -> Result<Vec<Point>> {
 
 /// The keys of the settings that name files.
 fn file_keys(env: &str, context: &Context) -> Result<Vec<String>> {
-    let schema = (context.registry.env_kind(env)?.schema)();
-    let names = settings::fields(&schema).filter(|(_, field)| settings::is_file(field));
-    Ok(names.map(|(name, _)| settings::join("env", name)).chain([WARM_START.to_owned()]).collect())
+    fn within(key: &str, schema: &Value) -> Vec<String> {
+        let inner = settings::fields(schema).flat_map(|(name, field)| within(&settings::join(key, name), field));
+        inner.chain(settings::is_file(schema).then(|| key.to_owned())).collect()
+    }
+    Ok([within("env", &(context.registry.env_kind(env)?.schema)()), vec![WARM_START.to_owned()]].concat())
 }
 
 /// A warm start is a run folder, or the extract of one that a sweep's `best.toml` comes with.
@@ -142,10 +152,9 @@ impl Source {
         let spec = context.registry.resolve(table)?;
         let mut files = BTreeMap::new();
         for key in file_keys(&spec.env.id, context)? {
-            let setting = match key.strip_prefix("env.") {
-                Some(name) => table["env"].get_mut(name),
-                None => table.get_mut(&key),
-            };
+            let mut names = key.split('.');
+            let outer = names.next().and_then(|name| table.get_mut(name));
+            let setting = names.fold(outer, |table, name| table?.get_mut(name));
             let Some((path, setting)) = setting.and_then(|it| Some((self.resolve_path(&key, it.as_str()?), it))) else {
                 continue;
             };

@@ -107,6 +107,21 @@ pub fn score_policy(
 }
 
 impl Policy {
+    /// Plays one episode, and gives each observation with the action that the environment was sent.
+    pub fn demonstrate(&self, env: &dyn Env, start: &Saved, kernels: Kernels) -> Result<Vec<[Vec<f32>; 2]>> {
+        let (mut copies, mut steps) = (env.restore(std::slice::from_ref(start))?, Vec::new());
+        let mut actor = Actor::new(&self.spaces, &self.scaler, &self.body, kernels);
+        let act = |observation: &mut [f32], action: &mut [f32]| {
+            let mut step = [observation.to_vec(), Vec::new()];
+            actor.act(observation, action);
+            self.spaces.decode(action, &mut step[1]);
+            steps.push(step);
+        };
+        copies.redesign(&self.design)?;
+        play_by(act, &self.spaces, &mut *copies, 1, &Control::default())?;
+        Ok(steps)
+    }
+
     fn play(&self, copies: &mut dyn Copies, count: usize, kernels: Kernels, control: &Control) -> Result<()> {
         copies.redesign(&self.design)?;
         play(Actor::new(&self.spaces, &self.scaler, &self.body, kernels), copies, count, control)

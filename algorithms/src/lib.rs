@@ -9,6 +9,7 @@ mod design;
 mod episodic;
 mod evaluation;
 mod evolution;
+mod export;
 mod history;
 mod normaliser;
 mod off_policy;

@@ -1,6 +1,6 @@
 //! Running statistics that bring observations and rewards to a scale that networks learn at.
 
-use rollgrid_nn::Kernels;
+use rollgrid_nn::{Kernels, Model};
 use serde::{Deserialize, Serialize};
 
 /// Normalised observations are clipped to this many standard deviations.
@@ -75,6 +75,16 @@ impl Scaler {
                 *value = self.scale(*value, *mean, *factor);
             }
         }
+    }
+
+    pub fn export(&self, model: &mut Model, observation: &str) -> String {
+        let mean = model.tensor("observation.mean", &[self.means.len()], &self.means);
+        let factor = model.tensor("observation.factor", &[self.means.len()], &self.factors);
+        let low = model.tensor("observation.low", &[], &[-self.limit]);
+        let high = model.tensor("observation.high", &[], &[self.limit]);
+        let centred = model.apply("Sub", &[observation, &mean]);
+        let scaled = model.apply("Mul", &[&centred, &factor]);
+        model.apply("Clip", &[&scaled, &low, &high])
     }
 
     #[inline(always)]

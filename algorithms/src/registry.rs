@@ -54,7 +54,8 @@ impl AlgorithmKind {
         (self.heritage)(self.id, checkpoint)
     }
 
-    fn resolve(&self, table: &Table) -> Result<Table> {
+    /// Checks its settings, and writes out their defaults.
+    pub fn resolve(&self, table: &Table) -> Result<Table> {
         let mut settings = settings::to_table(&(self.presets)());
         settings.extend(table.clone());
         (self.resolve)(&settings)
@@ -77,15 +78,20 @@ impl Default for Registry {
 impl Registry {
     /// Adds an environment, in place of any other with its id.
     #[must_use]
-    pub fn with_env<E: Environment>(mut self) -> Self {
-        self.envs.retain(|kind| kind.id != E::ID);
-        self.envs.push(EnvKind::of::<E>());
-        self
+    pub fn with_env<E: Environment>(self) -> Self {
+        self.with_kind(EnvKind::of::<E>())
     }
 }
 
 #[doc(hidden)]
 impl Registry {
+    #[must_use]
+    pub fn with_kind(mut self, new: EnvKind) -> Self {
+        self.envs.retain(|kind| kind.id != new.id);
+        self.envs.push(new);
+        self
+    }
+
     pub fn envs(&self) -> &[EnvKind] {
         &self.envs
     }
@@ -124,9 +130,22 @@ impl Registry {
 
     /// The recipe of a resolved spec, checked against the data. Of a sweep, one trial is checked for each variant,
     /// environment, algorithm and set of files; another whose settings do not go together fails by itself.
-    pub fn recipe(&self, spec: Spec, files: &Files, kernels: Kernels) -> Result<(Recipe, Arc<dyn Env>)> {
+    /// Gives the first environment too. Without `runs_code`, one that is a user's code is neither built nor checked.
+    pub fn recipe(
+        &self,
+        spec: Spec,
+        files: &Files,
+        kernels: Kernels,
+        runs_code: bool,
+    ) -> Result<(Recipe, Option<Arc<dyn Env>>)> {
         let mut recipe = Recipe::new(spec.clone(), files);
-        let Some(sweep) = &spec.sweep else { return Ok((recipe, self.check(&spec, files, kernels)?)) };
+        let may_build = |kind: &EnvKind| runs_code || !kind.is_users_code;
+        let Some(sweep) = &spec.sweep else {
+            return Ok((
+                recipe,
+                may_build(&self.env_kind(&spec.env.id)?).then(|| self.check(&spec, files, kernels)).transpose()?,
+            ));
+        };
         let mut first_env = None;
         for points in sweep.spaces()?.iter().flat_map(Space::probes) {
             let plain = Spec::parse(&spec.at(&points[0])?)?;
@@ -136,22 +155,23 @@ impl Registry {
             let mut seen = Vec::new();
             for point in &points {
                 let trial = recipe.for_trial(point, spec.seed, sweep.stages())?;
-                if !seen.contains(&trial.inputs) {
+                let sources = (trial.inputs.clone(), trial.spec.env.settings.get("name").cloned());
+                if may_build(&env) && !seen.contains(&sources) {
                     let checked = self.check(&trial.spec, &files.within(&trial)?, kernels);
                     let env = checked.map_err(|error| trace(error, sweep, point))?;
                     if sweep.metric != "return" {
                         Error::catch_panic(|| check_metric(&*env, &sweep.metric))?;
                     }
                     first_env.get_or_insert(env);
-                    seen.push(trial.inputs);
+                    seen.push(sources);
                 }
             }
         }
-        Ok((recipe, first_env.expect("a sweep has a configuration")))
+        Ok((recipe, first_env))
     }
 
     pub fn env(&self, spec: &Spec, files: &Files) -> Result<Arc<dyn Env>> {
-        (self.env_kind(&spec.env.id)?.build)(&spec.env.settings, files)
+        (self.env_kind(&spec.env.id)?.build)(spec, files)
     }
 
     pub fn trainer(&self, spec: &Spec, spaces: Spaces, kernels: Kernels) -> Result<Box<dyn Trainer>> {
@@ -175,13 +195,14 @@ impl Registry {
         if let Some(heritage) = files.blobs().get(WARM_START) {
             trainer.start(&*env, Some(heritage))?;
         }
+        env.rehearse().map_err(|error| Error::input(error.to_string()))?;
         Ok(env)
     }
 }
 
-fn find<K: Copy>(key: &str, id: &str, kinds: &[K], id_of: fn(&K) -> &'static str) -> Result<K> {
+fn find<K: Clone>(key: &str, id: &str, kinds: &[K], id_of: fn(&K) -> &'static str) -> Result<K> {
     let unknown = || Error::setting(key, format!("cannot be {id:?}")).help(text::suggest(id, kinds.iter().map(id_of)));
-    kinds.iter().find(|kind| id_of(kind) == id).copied().ok_or_else(unknown)
+    kinds.iter().find(|kind| id_of(kind) == id).cloned().ok_or_else(unknown)
 }
 
 /// Points an error of one of a sweep's trials at the part of the spec that gave the setting.

@@ -24,6 +24,12 @@ impl<T: Serialize + DeserializeOwned + JsonSchema + Default> Settings for T {}
 #[schemars(extend("format" = "path"))]
 pub struct FileName(pub(crate) String);
 
+impl std::fmt::Display for FileName {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 /// The JSON Schema of `T`, without references.
 pub fn schema<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);

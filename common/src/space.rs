@@ -61,6 +61,19 @@ pub struct Spaces {
     /// One for each discrete action, or none.
     #[doc(hidden)]
     pub prospects: Vec<Prospect>,
+    /// Empty if the environment takes an action as it is.
+    #[doc(hidden)]
+    pub parts: Vec<ActionPart>,
+}
+
+/// One number of an action as the environment takes it. A discrete action has a digit for each part, the first the most
+/// significant. A continuous one has a score for each of a part's choices, and the first of the highest is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ActionPart {
+    /// None, for a number that is passed on as it is.
+    pub choices: usize,
+    /// What the first choice is called.
+    pub start: i32,
 }
 
 /// One of several agents. Its team's come first, and their actions follow each other without gaps.
@@ -94,7 +107,7 @@ pub struct Prospect {
 impl Spaces {
     /// Observations of `observation` numbers, and the given actions.
     pub fn new(observation: usize, action: ActionSpace) -> Self {
-        Self { observation, action, agents: Vec::new(), design: Vec::new(), prospects: Vec::new() }
+        Self { observation, action, agents: Vec::new(), design: Vec::new(), prospects: Vec::new(), parts: Vec::new() }
     }
 
     /// Divides continuous actions between agents, each with a reward of its own.
@@ -113,6 +126,39 @@ impl Spaces {
     #[must_use]
     pub fn with_prospects(self, prospects: Vec<Prospect>) -> Self {
         Self { prospects, ..self }
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_parts(self, parts: Vec<ActionPart>) -> Self {
+        Self { parts, ..self }
+    }
+
+    /// How many numbers [`Spaces::decode`] gives.
+    #[doc(hidden)]
+    pub fn decoded_width(&self) -> usize {
+        if self.parts.is_empty() { self.action.width() } else { self.parts.len() }
+    }
+
+    /// Appends one action as the environment takes it.
+    #[doc(hidden)]
+    pub fn decode(&self, mut action: &[f32], decoded: &mut Vec<f32>) {
+        if self.parts.is_empty() {
+            return decoded.extend(action);
+        }
+        let mut stride = if let ActionSpace::Discrete(count) = self.action { Some(count) } else { None };
+        for &ActionPart { choices, start } in &self.parts {
+            let value = if let Some(stride) = &mut stride {
+                *stride /= choices;
+                (action[0] as usize / *stride % choices) as f32
+            } else {
+                let scores;
+                (scores, action) = action.split_at(choices.max(1));
+                let best = (1..choices).fold(0, |best, place| if scores[place] > scores[best] { place } else { best });
+                if choices == 0 { scores[0] } else { best as f32 }
+            };
+            decoded.push(value + start as f32);
+        }
     }
 
     /// Whether a policy for one fits the other. Their designs may differ.

@@ -2,19 +2,29 @@
 
 use std::borrow::Cow;
 
-use encoding_rs::{Encoding, UTF_8};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::{Error, Result};
 
-/// Decodes a text file: UTF-8, or what its byte-order mark names.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+/// Decodes a text file by its byte-order mark, or else by the encoding that is `named`, or else as UTF-16, UTF-8 or
+/// Windows-1252, whichever fits first. The last is a guess, and comes with a note.
+pub fn decode<'a>(bytes: &'a [u8], named: Option<&str>) -> Result<(Cow<'a, str>, Option<String>)> {
+    let unknown = |name| Error::input(format!("there is no encoding {name:?}")).help("name one like `windows-1250`");
+    let named = named.map(|name| Encoding::for_label(name.as_bytes()).ok_or_else(|| unknown(name))).transpose()?;
+    let guess = || match bytes {
+        [1..=127, 0, ..] => UTF_16LE,
+        [0, 1..=127, ..] => UTF_16BE,
+        _ if str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => WINDOWS_1252,
+    };
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (named.unwrap_or_else(guess), 0));
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| {
-        let valid = &bytes[..Encoding::utf8_valid_up_to(bytes)];
-        let line = 1 + valid.iter().take_while(|&&byte| byte != 0).filter(|&&byte| byte == b'\n').count();
-        Error::input(format!("line {line} is not {} text", encoding.name())).help("save the file as UTF-8 text")
-    })
+    let text = text.filter(|text| !text.contains('\0')).ok_or_else(|| {
+        Error::input(format!("this is not {} text", if encoding == WINDOWS_1252 { "plain" } else { encoding.name() }))
+            .help("check that it is the right file, and save it as UTF-8 text")
+    })?;
+    let is_guess = encoding == WINDOWS_1252 && named.is_none();
+    Ok((text, is_guess.then(|| "the text is not UTF-8, and is read as Windows-1252".to_owned())))
 }
 
 /// The next step after a name that is not among `valid`: the nearest one, or else all of them.
@@ -57,10 +67,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn byte_order_marks_are_honoured_and_code_pages_refused() {
-        assert_eq!(decode(b"\xEF\xBB\xBFa").unwrap(), "a");
-        assert_eq!(decode(b"\xFF\xFEa\0").unwrap(), "a");
-        assert!(decode(b"a\nb\xE9").unwrap_err().to_string().starts_with("line 2 is not UTF-8"));
+    fn encodings_are_detected_and_only_a_code_page_is_a_guess() {
+        for bytes in [&b"\xEF\xBB\xBFa\xC3\xA9"[..], b"\xFF\xFEa\0\xE9\0", b"a\0\xE9\0", b"\0a\0\xE9", b"a\xE9"] {
+            let (text, note) = decode(bytes, None).unwrap();
+            assert_eq!((&*text, note.is_some()), ("aé", bytes.len() == 2));
+        }
+        assert_eq!(decode(b"\xB3", Some("windows-1250")).unwrap(), ("ł".into(), None));
+        assert!(decode(b"\x89PNG\0", None).unwrap_err().to_string().starts_with("this is not plain text"));
     }
 
     #[test]

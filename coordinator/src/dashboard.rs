@@ -8,6 +8,7 @@ use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
+use rollgrid_common::TrialId;
 use rollgrid_proto::State;
 use rollgrid_report::{self as report, Cluster, Extras, Results, RunRow, WorkerRow};
 
@@ -85,19 +86,17 @@ fn home(leader: &Coordinator) -> Response {
 }
 
 async fn run(leader: Coordinator, name: &str) -> Response {
-    let Ok(id) = leader.find(name) else {
-        return (StatusCode::NOT_FOUND, Html(report::notice_page("There is no such run."))).into_response();
-    };
-    let status = {
+    let found = leader.find(name).and_then(|id| {
         let state = leader.state();
-        state.status(&id, 0..state.runs[&id].stored.trials.len(), true)
+        state.run(&id).map(|run| state.status(run, 0..run.stored.trials.len(), true))
+    });
+    let Ok(status) = found else {
+        return (StatusCode::NOT_FOUND, Html(report::notice_page("There is no such run."))).into_response();
     };
     let mut extras = Extras { is_live: true, ..Extras::default() };
     for index in Results::new(&status).charted_trials() {
-        let (trial, record) = {
-            let run = &leader.state().runs[&id].stored;
-            (run.trial_id(index as usize), run.trials[index as usize].clone())
-        };
+        let trial = TrialId { run: status.id.as_str().into(), index };
+        let Ok(record) = leader.state().trial(&trial).cloned() else { break };
         // A checkpoint that has just been collected leaves a gap until the page reloads.
         extras.histories.extend(leader.store().history(&trial, &record).await.ok().flatten().map(|it| (index, it)));
     }

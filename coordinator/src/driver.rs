@@ -68,6 +68,7 @@ impl Coordinator {
         for run in stored {
             this.schedule(run, false).await;
         }
+        this.finish_deleting().await?;
         let alive = Arc::downgrade(&this.0);
         tokio::spawn(async move {
             while alive.upgrade().map(|shared| Self(shared).tick()).is_some() {

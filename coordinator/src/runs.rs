@@ -1,8 +1,9 @@
-//! Requests about runs: start, continue, cancel, and stop for a shutdown.
+//! Requests about runs: start, continue, cancel, delete, and stop for a shutdown.
 
 use rollgrid_common::settings::Table;
 use rollgrid_common::spec::Files;
 use rollgrid_common::{Error, Result, RunId, text};
+use rollgrid_proto::RunSummary;
 
 use crate::driver::Coordinator;
 use crate::state::Run;
@@ -14,7 +15,7 @@ impl Coordinator {
         let this = self.clone();
         let checked = tokio::task::spawn_blocking(move || {
             let spec = this.0.registry.resolve(&spec)?;
-            Ok::<_, Error>((this.0.registry.recipe(spec, &files, this.0.kernels)?.0, files))
+            Ok::<_, Error>((this.0.registry.recipe(spec, &files, this.0.kernels, false)?.0, files))
         });
         let (mut recipe, files) = checked.await.map_err(|error| Error::failure(error.to_string()))??;
 
@@ -23,6 +24,7 @@ impl Coordinator {
             Some(run) => self.find(&run)?,
             None => recipe.run_id(),
         };
+        self.finish_deleting().await?;
         let earlier = self
             .state()
             .runs
@@ -47,7 +49,11 @@ impl Coordinator {
             }
         }
         let sequence = self.state().runs.values().map(|run| run.stored.record.sequence + 1).max().unwrap_or(0);
-        let stored = StoredRun { id: id.clone(), record: RunRecord { sequence, recipe, cancelled: false }, trials };
+        let stored = StoredRun {
+            id: id.clone(),
+            record: RunRecord { sequence, recipe, cancelled: false, is_deleted: false },
+            trials,
+        };
         let written = async {
             for blob in files.blobs().values() {
                 self.0.store.put_blob(&inputs_folder(&id), blob).await?;
@@ -104,6 +110,31 @@ impl Coordinator {
         self.state().runs.entry(id.clone()).and_modify(|run| run.stored.record = record);
         tracing::info!("run {id} was cancelled");
         self.halt(id).await;
+        Ok(())
+    }
+
+    pub(crate) async fn delete(&self, id: &RunId) -> Result<RunSummary> {
+        let _turn = self.0.turn.lock().await;
+        let (summary, record) = self.state().run(id).map(|run| (run.summary(), run.stored.record.clone()))?;
+        if !summary.state().has_ended() {
+            return Err(
+                Error::input(format!("the run {id} has not ended")).help(format!("first `rollgrid cancel {id}`"))
+            );
+        }
+        let record = RunRecord { cancelled: true, is_deleted: true, ..record };
+        self.0.store.put_records(vec![record.encode(id)]).await?;
+        self.state().runs.entry(id.clone()).and_modify(|run| run.stored.record = record);
+        self.finish_deleting().await.map(|()| summary)
+    }
+
+    pub(crate) async fn finish_deleting(&self) -> Result<()> {
+        let doomed = |run: &Run| run.stored.record.is_deleted.then(|| run.stored.id.clone());
+        let doomed: Vec<RunId> = self.state().runs.values().filter_map(doomed).collect();
+        for id in doomed {
+            self.0.store.remove(&id).await?;
+            self.state().runs.remove(&id);
+            tracing::info!("run {id} was deleted");
+        }
         Ok(())
     }
 

@@ -15,6 +15,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::server::standby;
+use crate::state::Run;
 use crate::status::PAGE;
 use crate::store::{StoredRun, inputs_folder, trial_folder};
 use crate::{Coordinator, Server, link};
@@ -28,19 +29,20 @@ type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = ReceiverStream<Result<T, Status>>;
 
 impl Coordinator {
-    fn status(&self, run: &RunId) -> RunStatus {
+    fn status(&self, id: &RunId) -> Result<Response<RunStatus>> {
         let state = self.state();
-        let count = state.runs[run].stored.trials.len();
-        RunStatus { more: count > PAGE, ..state.status(run, 0..count.min(PAGE), true) }
+        let run = state.run(id)?;
+        let count = run.stored.trials.len();
+        Ok(Response::new(RunStatus { more: count > PAGE, ..state.status(run, 0..count.min(PAGE), true) }))
     }
 
     /// Sends the run's status until it has ended, each time with the trials that have changed.
-    async fn send_statuses(&self, id: RunId, wire: &mpsc::Sender<Result<RunStatus, Status>>) {
+    async fn send_statuses(&self, id: RunId, wire: &mpsc::Sender<Result<RunStatus, Status>>) -> Result<(), Status> {
         let (mut changes, mut seen, mut workers) = (self.0.changed.subscribe(), None, None);
         loop {
             let mut status = {
                 let state = self.state();
-                let run = &state.runs[&id];
+                let run = state.run(&id).map_err(to_status)?;
                 // Trials that nothing has touched change their state when the run ends, or a device comes or goes.
                 let have_workers_changed = workers.replace((state.workers_joined, state.links.len())) != workers;
                 let since = seen.filter(|_| !run.state().has_ended());
@@ -49,13 +51,13 @@ impl Coordinator {
                         || (have_workers_changed
                             && run.recipe.device_at(run.stored.trials[index].member.point()).is_some())
                 };
-                let status = state.status(&id, (0..run.revisions.len()).filter(is_new), seen.is_none());
+                let status = state.status(run, (0..run.revisions.len()).filter(is_new), seen.is_none());
                 seen = Some(state.revision);
                 status
             };
             // What a deposed leader has in memory, such as trials that failed to save, is not the truth.
             if self.is_deposed() {
-                return drop(wire.send(Err(standby())).await);
+                return Err(standby());
             }
             let mut trials = std::mem::take(&mut status.trials).into_iter();
             loop {
@@ -65,7 +67,7 @@ impl Coordinator {
                     ..status.clone()
                 };
                 if wire.send(Ok(page)).await.is_err() || (trials.len() == 0 && status.state().has_ended()) {
-                    return;
+                    return Ok(());
                 }
                 if trials.len() == 0 {
                     break;
@@ -75,7 +77,7 @@ impl Coordinator {
             tokio::select! {
                 _ = changes.changed() => {}
                 () = self.deposed() => {}
-                () = wire.closed() => return,
+                () = wire.closed() => return Ok(()),
             }
         }
     }
@@ -93,13 +95,14 @@ impl Coordinator {
             }
             send(Download::BlobFolder(folder)).await
         };
-        let mut run: StoredRun = self.state().runs[&id].stored.clone();
+        let mut run: StoredRun = self.state().run(&id)?.stored.clone();
         for blob in self.0.store.files(&id, &run.record.recipe).await?.blobs().values() {
             send_blob(inputs_folder(&id), blob).await?;
         }
         for index in 0..run.trials.len() {
             // The record is read anew, since a running trial soon collects the checkpoints that it had.
-            let (trial, mut record) = (run.trial_id(index), self.state().runs[&id].stored.trials[index].clone());
+            let trial = run.trial_id(index);
+            let mut record = self.state().trial(&trial)?.clone();
             let (checkpoint, _) = self.0.store.recover(&trial, &mut record).await?;
             record.keep_only(1);
             let best =
@@ -175,10 +178,7 @@ impl Runs for Server {
         let (submission, files) = read_submission(request.into_inner()).await.map_err(to_status)?;
         let spec = serde_json::from_str(&submission.spec_json)
             .map_err(|error| Status::invalid_argument(format!("the spec is not a JSON object: {error}")))?;
-        detached(
-            async move { this.start(spec, files, submission.resume).await.map(|id| Response::new(this.status(&id))) },
-        )
-        .await
+        detached(async move { this.status(&this.start(spec, files, submission.resume).await?) }).await
     }
 
     async fn list(&self, _: Request<proto::ListRequest>) -> Reply<proto::ListResponse> {
@@ -186,23 +186,27 @@ impl Runs for Server {
         let state = this.state();
         let mut runs: Vec<_> = state.runs.values().collect();
         runs.sort_by_key(|run| run.stored.record.sequence);
-        let runs = runs.into_iter().map(|run| proto::RunSummary {
-            id: run.stored.id.to_string(),
-            name: run.stored.record.recipe.spec.name.clone(),
-            state: run.state().into(),
-        });
-        Ok(Response::new(proto::ListResponse { runs: runs.collect() }))
+        Ok(Response::new(proto::ListResponse { runs: runs.into_iter().map(Run::summary).collect() }))
     }
 
     async fn watch(&self, request: Request<RunRequest>) -> Reply<Self::WatchStream> {
         let ((this, id), (wire, replies)) = (self.requested(request)?, mpsc::channel(1));
-        tokio::spawn(async move { this.send_statuses(id, &wire).await });
+        tokio::spawn(async move {
+            if let Err(status) = this.send_statuses(id, &wire).await {
+                wire.send(Err(status)).await.ok();
+            }
+        });
         Ok(Response::new(ReceiverStream::new(replies)))
     }
 
     async fn cancel(&self, request: Request<RunRequest>) -> Reply<RunStatus> {
         let (this, id) = self.requested(request)?;
-        detached(async move { this.stop(&id).await.map(|()| Response::new(this.status(&id))) }).await
+        detached(async move { this.stop(&id).await.and_then(|()| this.status(&id)) }).await
+    }
+
+    async fn delete(&self, request: Request<RunRequest>) -> Reply<proto::RunSummary> {
+        let (this, id) = self.requested(request)?;
+        detached(async move { this.delete(&id).await.map(Response::new) }).await
     }
 
     async fn download(&self, request: Request<RunRequest>) -> Reply<Self::DownloadStream> {

@@ -128,7 +128,16 @@ impl State {
         self.revision
     }
 
-    /// The trial's run, for a change to that trial. The scheduler names only trials that exist, and runs are never removed.
+    /// For a reader that has let go of the lock since it found the run.
+    pub fn run(&self, id: &RunId) -> Result<&Run> {
+        self.runs.get(id).ok_or_else(|| deleted(id))
+    }
+
+    pub fn trial(&self, trial: &TrialId) -> Result<&TrialRecord> {
+        self.run(&trial.run)?.stored.trials.get(trial.index as usize).ok_or_else(|| deleted(&trial.run))
+    }
+
+    /// The trial's run, for a change to that trial. The scheduler names no trial of a run that has ended.
     pub fn touch(&mut self, trial: &TrialId) -> &mut Run {
         let revision = self.next_revision();
         let run = self.runs.get_mut(&trial.run).expect("a scheduled run exists");
@@ -169,4 +178,8 @@ impl State {
         // A link that has closed is about to report that its worker left.
         self.links.get(&worker).map(|link| link.orders.send(order));
     }
+}
+
+fn deleted(run: &RunId) -> Error {
+    Error::input(format!("the run {run} has been deleted")).help("`rollgrid status` lists the runs")
 }

@@ -1,8 +1,7 @@
 //! What users are told of a run. No state is stored as such: it follows from the records and from what is running.
 
 use rollgrid_algorithms::Progress;
-use rollgrid_common::RunId;
-use rollgrid_proto::{self as proto, RunStatus, State, SweepStatus, TrialStatus};
+use rollgrid_proto::{self as proto, RunStatus, RunSummary, State, SweepStatus, TrialStatus};
 
 use crate::state::{self, Run};
 use crate::store::StoredRun;
@@ -19,8 +18,7 @@ pub fn stored_status(run: &StoredRun) -> RunStatus {
 
 impl state::State {
     /// The status with the given trials.
-    pub(crate) fn status(&self, id: &RunId, trials: impl Iterator<Item = usize>, is_first: bool) -> RunStatus {
-        let run = &self.runs[id];
+    pub(crate) fn status(&self, run: &Run, trials: impl Iterator<Item = usize>, is_first: bool) -> RunStatus {
         let mut status = RunStatus {
             slots: self.scheduler.slots() as u32,
             workers: self.links.len() as u32,
@@ -52,6 +50,10 @@ impl Run {
             sweep,
             ..RunStatus::default()
         }
+    }
+
+    pub(crate) fn summary(&self) -> RunSummary {
+        RunSummary { id: self.stored.id.to_string(), name: self.recipe.spec.name.clone(), state: self.state().into() }
     }
 
     pub(crate) fn planned_trials(&self) -> u64 {

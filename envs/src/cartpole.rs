@@ -2,10 +2,10 @@
 
 use rollgrid_common::spec::Files;
 use rollgrid_common::{ActionSpace, Result, Spaces};
+use rollgrid_series::Table;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::table::Table;
 use crate::{Environment, Episode, Step};
 
 const GRAVITY: f64 = 9.8;

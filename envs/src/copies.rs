@@ -4,23 +4,26 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rollgrid_common::settings::{self, Table};
-use rollgrid_common::spec::Files;
-use rollgrid_common::{ActionSpace, Error, Metrics, Result, Spaces};
+use rollgrid_common::spec::{Files, Spec};
+use rollgrid_common::{Error, Metrics, Result, Spaces};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Environment, Episode, Reading, Split, Step};
+use crate::{Environment, Episode, Reading, Split, Step, check_action, check_spaces, not_finite};
 
-const MAX_WIDTH: usize = 100_000;
+type Build = dyn Fn(&Spec, &Files) -> Result<Arc<dyn Env>> + Send + Sync;
 
 /// A registered environment.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct EnvKind {
     pub id: &'static str,
     pub schema: fn() -> Value,
     /// Checks the settings, and writes out their defaults.
     pub resolve: fn(&Table) -> Result<Table>,
-    pub build: fn(&Table, &Files) -> Result<Arc<dyn Env>>,
+    /// Whether building it runs code that the spec names, which coordinators and reports never do.
+    pub is_users_code: bool,
+    pub build: Arc<Build>,
 }
 
 impl EnvKind {
@@ -29,59 +32,49 @@ impl EnvKind {
             id: E::ID,
             schema: settings::schema::<E::Settings>,
             resolve: |table| Ok(settings::to_table(&settings::parse::<E::Settings>("env", table)?)),
-            build: |table, files| {
-                let env = E::new(settings::parse("env", table)?, files)?;
+            is_users_code: false,
+            build: Arc::new(|spec, files| {
+                let env = E::new(settings::parse("env", &spec.env.settings)?, files)?;
                 check_spaces(&env.spaces()).map_err(|error| error.context(format!("environment `{}`", E::ID)))?;
                 Ok(Arc::new(Erased(Arc::new(env))))
-            },
+            }),
         }
     }
-}
-
-fn check_spaces(spaces: &Spaces) -> Result<()> {
-    let sane = |size: usize| (1..=MAX_WIDTH).contains(&size);
-    let actions = match &spaces.action {
-        ActionSpace::Discrete(count) => sane(*count),
-        ActionSpace::Continuous(bounds) => {
-            sane(bounds.len()) && bounds.iter().all(|(low, high)| low < high && (high - low).is_finite())
-        }
-        _ => false,
-    };
-    if sane(spaces.observation) && actions {
-        return check_agents(spaces);
-    }
-    Err(Error::input(format!("it declares {spaces}"))
-        .help(format!("keep each size from 1 to {MAX_WIDTH}, and give each action finite bounds, low before high")))
-}
-
-fn check_agents(Spaces { observation, action, agents, .. }: &Spaces) -> Result<()> {
-    let end = agents.iter().try_fold(0, |end, agent| {
-        let sees = !agent.observation.is_empty() && agent.observation.iter().all(|place| place < observation);
-        (sees && agent.action.start == end && agent.action.end > end).then_some(agent.action.end)
-    });
-    let is_ordered =
-        agents.is_sorted_by_key(|agent| agent.is_rival) && agents.first().is_none_or(|first| !first.is_rival);
-    if agents.is_empty()
-        || (is_ordered && matches!(action, ActionSpace::Continuous(bounds) if end == Some(bounds.len())))
-    {
-        return Ok(());
-    }
-    Err(Error::input("its agents do not fit its spaces").help(
-        "let each see part of the observation, and divide a continuous action between them in order, rivals last",
-    ))
 }
 
 /// One copy of an environment, in the middle of an episode.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Saved(Vec<u8>);
 
+impl Saved {
+    pub fn of(state: &impl Serialize) -> Result<Self> {
+        postcard::to_stdvec(state).map(Self).map_err(|e| Error::failure(format!("cannot save an environment: {e}")))
+    }
+
+    pub fn open<S: DeserializeOwned>(&self) -> Result<S> {
+        postcard::from_bytes(&self.0).map_err(|e| Error::failure(format!("cannot restore an environment: {e}")))
+    }
+}
+
 /// An [`Environment`] without its type.
 pub trait Env: Send + Sync {
     fn spaces(&self) -> Spaces;
-    fn notes(&self) -> Vec<String>;
-    fn baselines(&self) -> Vec<&'static str>;
-    fn held_out_episodes(&self, split: Split) -> usize;
-    fn read_episodes(&self, file: &[u8]) -> Result<Vec<Saved>>;
+    /// Tries it out before any training.
+    fn rehearse(&self) -> Result<()> {
+        Ok(())
+    }
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+    fn baselines(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+    fn held_out_episodes(&self, _split: Split) -> usize {
+        100
+    }
+    fn read_episodes(&self, _file: &[u8]) -> Result<Vec<Saved>> {
+        Err(Error::input("this environment does not read episodes from a file").help("leave out --episodes"))
+    }
     /// A copy at the start of an episode.
     fn start(&self, episode: Episode) -> Result<Saved>;
     /// Brings copies to life.
@@ -95,11 +88,15 @@ pub trait Copies: Send {
     fn step(&mut self, actions: &[f32], steps: &mut [Step]) -> Result<()>;
     fn reset(&mut self, copy: usize, episode: Episode) -> Result<()>;
     /// Gives all copies another design. An empty one changes nothing.
-    fn redesign(&mut self, design: &[f64]) -> Result<()>;
-    fn slopes(&self, copy: usize, observation: &mut [f32], step: &mut [f32]);
+    fn redesign(&mut self, _design: &[f64]) -> Result<()> {
+        Ok(())
+    }
+    fn slopes(&self, _copy: usize, _observation: &mut [f32], _step: &mut [f32]) {}
     fn agent_rewards(&self, copy: usize, rewards: &mut [f64]) -> Result<()>;
     /// Lets a baseline finish every episode.
-    fn follow(&mut self, baseline: &str) -> Result<()>;
+    fn follow(&mut self, baseline: &str) -> Result<()> {
+        Err(Error::failure(format!("there is no baseline `{baseline}`")))
+    }
     /// The sum of the episode's rewards so far.
     fn total(&self, copy: usize) -> f64;
     /// The episode's steps so far.
@@ -108,7 +105,9 @@ pub trait Copies: Send {
     fn metrics(&self, copy: usize) -> Metrics;
     fn save(&self, copy: usize) -> Result<Saved>;
     /// Gives the first copy's readings before each step since the last call. None are kept before the first.
-    fn readings(&mut self) -> Vec<Vec<Reading>>;
+    fn readings(&mut self) -> Vec<Vec<Reading>> {
+        Vec::new()
+    }
 }
 
 struct Erased<E>(Arc<E>);
@@ -121,21 +120,14 @@ struct Slot<S> {
     over: bool,
 }
 
-impl<S: Serialize> Slot<S> {
+impl<S> Slot<S> {
     fn new(state: S) -> Self {
         Self { state, steps: 0, total: 0.0, over: false }
     }
 
-    fn save(&self) -> Result<Saved> {
-        postcard::to_stdvec(self).map(Saved).map_err(|e| Error::failure(format!("cannot save an environment: {e}")))
-    }
-
     #[inline(always)]
     fn step<E: Environment<State = S>>(&mut self, env: &E, action: &[f32]) -> Result<Step> {
-        if !action.iter().all(|value| value.is_finite()) {
-            return Err(Error::failure(format!("the policy chose the action {action:?} in `{}`", E::ID))
-                .help("training has diverged: lower the learning rate"));
-        }
+        check_action(E::ID, action, action.len())?;
         let step = env.step(&mut self.state, action);
         self.steps += 1;
         self.total += step.reward;
@@ -143,14 +135,8 @@ impl<S: Serialize> Slot<S> {
         if (step.reward as f32).is_finite() { Ok(step) } else { Err(self.fault::<E>("reward", step.reward)) }
     }
 
-    #[cold]
     fn fault<E: Environment>(&self, what: &str, value: f64) -> Error {
-        Error::failure(format!(
-            "environment `{}` gave the {what} {value:?} at step {} of an episode",
-            E::ID,
-            self.steps
-        ))
-        .help("rewards and observations must be finite in single precision: check the environment and its data")
+        not_finite(E::ID, what, value, self.steps)
     }
 }
 
@@ -172,16 +158,15 @@ impl<E: Environment> Env for Erased<E> {
     }
 
     fn read_episodes(&self, file: &[u8]) -> Result<Vec<Saved>> {
-        self.0.read_episodes(file)?.into_iter().map(|state| Slot::new(state).save()).collect()
+        self.0.read_episodes(file)?.into_iter().map(|state| Saved::of(&Slot::new(state))).collect()
     }
 
     fn start(&self, episode: Episode) -> Result<Saved> {
-        Slot::new(self.0.reset(episode)).save()
+        Saved::of(&Slot::new(self.0.reset(episode)))
     }
 
     fn restore(&self, copies: &[Saved]) -> Result<Box<dyn Copies>> {
-        let slots = copies.iter().map(|saved| postcard::from_bytes(&saved.0)).collect::<Result<_, _>>();
-        let slots = slots.map_err(|e| Error::failure(format!("cannot restore the state of `{}`: {e}", E::ID)))?;
+        let slots = copies.iter().map(Saved::open).collect::<Result<_>>()?;
         let spaces = self.0.spaces();
         Ok(Box::new(Live {
             env: self.0.clone(),
@@ -283,7 +268,7 @@ impl<E: Environment> Copies for Live<E> {
     }
 
     fn save(&self, copy: usize) -> Result<Saved> {
-        self.slots[copy].save()
+        Saved::of(&self.slots[copy])
     }
 
     fn readings(&mut self) -> Vec<Vec<Reading>> {

@@ -1,23 +1,23 @@
-//! Environments, their baselines and optima, and time-series input.
+//! Environments, with their baselines and optima.
 //!
 //! An [`Environment`] is written for one copy, with its state as plain data. [`Env`] and [`Copies`] are the same
 //! thing as algorithms see it: without its type, many copies at a time, and with its outputs checked.
 
 mod campus;
 mod cartpole;
+mod checks;
 mod copies;
 mod dual;
 mod environment;
 mod home_battery;
 mod offgrid;
 mod pendulum;
-mod series;
 mod spring;
 mod storage;
 mod synthetic;
-mod table;
 mod xor;
 
+pub use checks::{check_action, check_spaces, not_finite};
 pub use copies::{Copies, Env, EnvKind, Saved};
 pub use environment::{Controller, Environment, Episode, Reading, Split, Step};
 

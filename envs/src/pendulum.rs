@@ -4,10 +4,10 @@ use std::f64::consts::{PI, TAU};
 
 use rollgrid_common::spec::Files;
 use rollgrid_common::{ActionSpace, Result, Spaces};
+use rollgrid_series::Table;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::table::Table;
 use crate::{Environment, Episode, Step};
 
 const MAX_TORQUE: f32 = 2.0;

@@ -8,6 +8,7 @@ use std::process::Command;
 use rollgrid_common::spec::Files;
 use rollgrid_envs::{Copies, Step};
 use serde::Deserialize;
+use serde_json::json;
 
 #[derive(Deserialize)]
 struct Expected {
@@ -43,7 +44,8 @@ fn compare(ours: &str, theirs: &str, header: &str, balance: fn(&[f32]) -> f32) {
     let episodes: Vec<Vec<Expected>> = serde_json::from_slice(&output.stdout).unwrap();
 
     let kind = rollgrid_envs::builtin().into_iter().find(|kind| kind.id == ours).unwrap();
-    let env = (kind.build)(&Default::default(), &Files::default()).unwrap();
+    let spec = serde_json::from_value(json!({ "env": { "id": ours }, "algorithm": { "id": "ppo" } })).unwrap();
+    let env = (kind.build)(&spec, &Files::default()).unwrap();
     let copy_at = |expected: &Expected| {
         let state: Vec<String> = expected.state.iter().map(f64::to_string).collect();
         env.restore(&env.read_episodes(format!("{header}\n{}", state.join(",")).as_bytes()).unwrap()).unwrap()

@@ -9,6 +9,7 @@
 mod adam;
 mod backend;
 mod distribution;
+mod export;
 mod graph;
 mod kernels;
 mod machine;
@@ -23,6 +24,7 @@ mod torch;
 pub use adam::{Adam, clip_norm};
 pub use backend::{Backend, Descent, Gradient, Log, Move, Table, backend};
 pub use distribution::Distribution;
+pub use export::{Element, Model};
 pub use graph::{Graph, Var};
 pub use kernels::Kernels;
 pub use machine::{Machine, Samples};

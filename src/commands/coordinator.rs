@@ -68,6 +68,8 @@ struct Cluster {
 pub async fn coordinator(arguments: Arguments, context: Context) -> Result<ExitCode> {
     let security = Security { is_open: arguments.insecure, ..arguments.credentials.load()? };
     let may_expose = arguments.insecure || security.checks_callers();
+    // Each worker is a connection, and the usual limit on open files is 1,024.
+    rlimit::increase_nofile_limit(u64::MAX).ok();
     let server = Server::new(security, None).await;
     let main = listen(&arguments.listen, may_expose, "listening").await?;
     let monitor = match &arguments.monitor {

@@ -5,38 +5,60 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use rollgrid_algorithms::Registry;
-use rollgrid_common::settings::{self, Table};
+use rollgrid_common::settings;
 use rollgrid_common::spec::Spec;
 use rollgrid_common::sweep::Sweep;
-use rollgrid_common::{Error, Result};
+use rollgrid_common::{Error, Result, text};
 use serde_json::{Value, json};
 
 use super::Context;
 
 const LINE_WIDTH: usize = 100;
+/// The name and the text of each spec in `examples/`.
+const EXAMPLES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/examples.rs"));
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Where to write it, or `-` for standard output.
     #[arg(default_value = "rollgrid.toml")]
     path: PathBuf,
-    /// The environment.
-    #[arg(long, value_name = "ID", default_value = "cartpole")]
-    env: String,
-    /// The algorithm.
-    #[arg(long, value_name = "ID", default_value = "ppo")]
-    algorithm: String,
+    /// The environment [default: cartpole]. With none of these flags, the spec is the `home-battery` example's.
+    #[arg(long, value_name = "ID")]
+    env: Option<String>,
+    /// The algorithm [default: ppo].
+    #[arg(long, value_name = "ID")]
+    algorithm: Option<String>,
+    /// Write one of the examples as it is.
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["env", "algorithm"])]
+    example: Option<String>,
 }
 
 /// The end of this command's help.
 pub fn ids(registry: &Registry) -> String {
     let envs: Vec<_> = registry.envs().iter().map(|kind| kind.id).collect();
     let algorithms: Vec<_> = registry.algorithms().iter().map(|kind| kind.id).collect();
-    format!("Environments: {}\nAlgorithms: {}", envs.join(", "), algorithms.join(", "))
+    let examples: Vec<_> = EXAMPLES.iter().map(|(name, _)| *name).collect();
+    format!(
+        "Environments: {}\nAlgorithms: {}\nExamples: {}",
+        envs.join(", "),
+        algorithms.join(", "),
+        examples.join(", ")
+    )
 }
 
 pub fn init(arguments: Arguments, context: &Context) -> Result<ExitCode> {
-    let (path, text) = (&arguments.path, starter(&arguments, &context.registry)?);
+    let Arguments { path, env, algorithm, example: name } = &arguments;
+    let text = match (name, env.as_deref(), algorithm.as_deref()) {
+        (Some(name), ..) => example(name)?.to_owned(),
+        (_, None, None) => {
+            let given = toml::from_str(example("home-battery")?).map_err(|error| Error::failure(error.to_string()))?;
+            starter(&given, &context.registry)?
+        }
+        (_, env, algorithm) => {
+            let given = json!({ "env": { "id": env.unwrap_or("cartpole") }, "algorithm": { "id": algorithm.unwrap_or("ppo") } });
+            starter(&given, &context.registry)?
+        }
+    };
     if path.as_os_str() == "-" {
         return context.finish(json!({ "spec": text }), text.trim_end());
     }
@@ -49,25 +71,33 @@ pub fn init(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     )
 }
 
-fn starter(arguments: &Arguments, registry: &Registry) -> Result<String> {
-    let ids = [("env", &arguments.env), ("algorithm", &arguments.algorithm)];
-    let table: Table = ids.iter().map(|(key, id)| (key.to_string(), json!({ "id": id }))).collect();
-    let (defaults, spec) = (settings::to_table(&registry.resolve(&table)?), settings::schema::<Spec>());
-    let mut text = "# Each setting is shown with its default. To change one, take away its `#`.\n".to_owned();
-    let is_table = |name: &str| defaults[name].is_object();
+fn example(name: &str) -> Result<&'static str> {
+    let names = EXAMPLES.iter().map(|(name, _)| *name);
+    let found = EXAMPLES.iter().find(|(known, _)| *known == name).map(|(_, text)| *text);
+    found.ok_or_else(|| Error::input(format!("there is no example {name:?}")).help(text::suggest(name, names)))
+}
+
+/// The settings that are `given`, among all of the others as comments.
+fn starter(given: &Value, registry: &Registry) -> Result<String> {
+    let (values, spec) =
+        (settings::to_table(&registry.resolve(&settings::to_table(given))?), settings::schema::<Spec>());
+    let mut text = "# A setting behind a `#` is shown with its default. To change it, take the `#` away.\n".to_owned();
+    let is_table = |name: &str| values[name].is_object();
     for (name, field) in settings::fields(&spec).filter(|(name, _)| !is_table(name) && *name != "sweep") {
-        text += &setting(name, field, &defaults[name]);
+        text += &setting(name, field, &values[name], &given[name]);
     }
     for (table, schema) in settings::fields(&spec).filter(|(name, _)| is_table(name)) {
-        let (schema, id) = match table.as_str() {
-            "env" => ((registry.env_kind(&arguments.env)?.schema)(), format!("id = {:?}\n", arguments.env)),
-            "algorithm" => {
-                ((registry.algorithm_kind(&arguments.algorithm)?.schema)(), format!("id = {:?}\n", arguments.algorithm))
-            }
-            _ => (schema.clone(), String::new()),
+        let (values, id) = (&values[table], given[table]["id"].as_str());
+        let schema = match (table.as_str(), id) {
+            ("env", Some(id)) => (registry.env_kind(id)?.schema)(),
+            (_, Some(id)) => (registry.algorithm_kind(id)?.schema)(),
+            _ => schema.clone(),
         };
-        text += &format!("\n{}[{table}]\n{id}", comment(schema["description"].as_str().unwrap_or_default()));
-        text.extend(settings::fields(&schema).map(|(name, field)| setting(name, field, &defaults[table][name])));
+        text += &format!("\n{}[{table}]\n", comment(schema["description"].as_str().unwrap_or_default()));
+        text.extend(id.map(|id| format!("id = {id:?}\n")));
+        text.extend(
+            settings::fields(&schema).map(|(name, field)| setting(name, field, &values[name], &given[table][name])),
+        );
     }
     text += &optional_table("sweep", &settings::schema::<Sweep>(), &json!(Sweep::default()));
     Ok(text + "\n#[sweep.space]\n# \"stop.steps\" = { choice = [100_000, 200_000] }\n")
@@ -77,16 +107,18 @@ fn starter(arguments: &Arguments, registry: &Registry) -> Result<String> {
 fn optional_table(key: &str, schema: &Value, defaults: &Value) -> String {
     let mut text = format!("\n{}#[{key}]\n", comment(schema["description"].as_str().unwrap_or_default()));
     let (tables, plain): (Vec<_>, Vec<_>) = settings::fields(schema).partition(|(name, _)| defaults[name].is_object());
-    text.extend(plain.into_iter().map(|(name, field)| setting(name, field, &defaults[name])));
+    text.extend(plain.into_iter().map(|(name, field)| setting(name, field, &defaults[name], &Value::Null)));
     let tables = tables.into_iter().filter(|(_, field)| settings::fields(field).next().is_some());
     text.extend(tables.map(|(name, field)| optional_table(&settings::join(key, name), field, &defaults[name])));
     text
 }
 
-fn setting(name: &str, schema: &Value, default: &Value) -> String {
-    let about = format!("{} Takes {}.", schema["description"].as_str().unwrap_or_default(), settings::describe(schema));
-    let value = toml::Value::try_from(default).map(|value| format!(" {value}")).unwrap_or_default();
-    format!("\n{}#{name} ={value}\n", comment(&about))
+fn setting(name: &str, schema: &Value, value: &Value, given: &Value) -> String {
+    let keys: Vec<&str> = settings::fields(schema).map(|(key, _)| key.as_str()).collect();
+    let keys = if keys.is_empty() { String::new() } else { format!(" Its keys are {}.", text::list(keys)) };
+    let value = toml::Value::try_from(value).map(|value| format!(" {value}")).unwrap_or_default();
+    let mark = if given.is_null() { "#" } else { "" };
+    format!("\n{}{mark}{name} ={value}\n", comment(&(super::schema::explain(schema) + &keys)))
 }
 
 fn comment(text: &str) -> String {

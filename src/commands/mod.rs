@@ -2,11 +2,15 @@
 
 pub mod check;
 pub mod coordinator;
+pub mod data;
 pub mod evaluate;
+pub mod export;
 pub mod init;
+mod policy;
 pub mod remote;
 pub mod report;
 pub mod run;
+pub mod schema;
 pub mod worker;
 
 use std::process::ExitCode;
@@ -16,6 +20,7 @@ use rollgrid_common::Result;
 use rollgrid_nn::Kernels;
 
 use crate::console;
+use policy::PolicyArguments;
 
 /// What every command is given.
 pub struct Context {
@@ -26,7 +31,7 @@ pub struct Context {
 
 impl Context {
     /// Prints a command's result in the form that was asked for.
-    fn finish(&self, json: serde_json::Value, text: impl std::fmt::Display) -> Result<ExitCode> {
+    pub fn finish(&self, json: serde_json::Value, text: impl std::fmt::Display) -> Result<ExitCode> {
         if self.json { console::print_json(&json) } else { console::print(text) }.map(|()| ExitCode::SUCCESS)
     }
 }

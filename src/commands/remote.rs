@@ -1,4 +1,4 @@
-//! `rollgrid submit`, `status`, `cancel` and `download`.
+//! `rollgrid submit`, `status`, `cancel`, `download` and `delete`.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_coordinator::store::{Access, Store};
 use rollgrid_coordinator::stored_status;
-use rollgrid_proto::{Backoff, RunStatus};
+use rollgrid_proto::{Backoff, RunStatus, RunSummary};
 use serde_json::json;
 
 use super::Context;
@@ -25,7 +25,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(1);
 #[derive(clap::Args)]
 pub struct SubmitArguments {
     #[command(flatten)]
-    spec: SpecArguments,
+    pub spec: SpecArguments,
     #[command(flatten)]
     coordinators: Coordinators,
     /// Show progress until the run ends. Interrupting the wait leaves the run going.
@@ -126,14 +126,22 @@ pub async fn status(arguments: StatusArguments, context: &Context) -> Result<Exi
         return show(&latest, context);
     }
     let mut json = summary::to_json(&latest);
-    json["runs"] =
-        runs.iter().map(|run| json!({ "id": run.id, "name": run.name, "state": run.state().name() })).collect();
+    json["runs"] = runs.iter().map(summary_json).collect();
     let rows: Vec<_> = runs.iter().map(|run| vec![run.id.clone(), run.state().name(), run.name.clone()]).collect();
     context.finish(json, format!("{}\n\n{}", console::table(&rows, 3), summary::to_text(&latest)))
 }
 
 pub async fn cancel(target: Target, context: &Context) -> Result<ExitCode> {
     show(&Client::connect(&target.coordinators).await?.cancel(&target.run).await?, context)
+}
+
+pub async fn delete(target: Target, context: &Context) -> Result<ExitCode> {
+    let run = Client::connect(&target.coordinators).await?.delete(&target.run).await?;
+    context.finish(summary_json(&run), format!("deleted {}", run.id))
+}
+
+fn summary_json(run: &RunSummary) -> serde_json::Value {
+    json!({ "id": run.id, "name": run.name, "state": run.state().name() })
 }
 
 pub async fn download(arguments: DownloadArguments, context: &Context) -> Result<ExitCode> {

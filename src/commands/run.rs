@@ -25,7 +25,7 @@ const PIPE_BYTES: usize = 1 << 20;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    spec: SpecArguments,
+    pub spec: SpecArguments,
     /// The run folder [default: runs/NAME].
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,

@@ -21,6 +21,9 @@ pub struct Arguments {
     /// Offer `cpu` or `cuda` to learners, through libtorch. Such a worker takes other jobs only while no plain one is there.
     #[arg(long)]
     device: Option<Device>,
+    /// A Python module whose environments specs may use; `gymnasium` stands for all registered ids. May be repeated.
+    #[arg(long, value_name = "MODULE", env = "ROLLGRID_PYTHON_MODULES", value_delimiter = ',')]
+    pub python_module: Vec<String>,
     /// How long to go on after SIGTERM, to hand in the work in progress.
     #[arg(long, value_name = "SECONDS", default_value_t = 25)]
     drain_seconds: u32,

@@ -50,6 +50,11 @@ fn every_setting_takes_effect() {
     let changes = [
         "data=house.csv",
         "data=house.csv unit=kw",
+        "data=house.csv load.scale=2",
+        "data=house.csv pv.constant=0.3",
+        "data=house.csv price.offset=0.1",
+        "data=house.csv step_minutes=60",
+        "data=house.csv step_minutes=60 format.stamps=end",
         "scaling=thesis",
         "scaling=thesis contracted_kva=[2]",
         "hold_out=false",
@@ -104,8 +109,8 @@ fn faults_in_data_and_episode_files_are_named() {
     for (file, parts) in [
         (good.replace("price", "tariff"), ["house.csv: there is no column `price`", "`tariff`"]),
         (good.replace("load", "demand"), ["house.csv: there is no column", "starts with `load`"]),
-        (good.replacen("T01:00,0", "T01:00,NaN", 1), ["house.csv: line 4, column `pv`", "\"NaN\""]),
-        (good.replacen("T01:00", "T01:10", 1), ["house.csv: line 4, column `timestamp`", "1800 s apart"]),
+        (good.replacen("T01:00,0", "T01:00,inf", 1), ["house.csv: line 4, column `pv`", "\"inf\""]),
+        (good.replacen("T01:00", "T01:10", 1), ["house.csv: line 4, column `timestamp`", "30 min apart"]),
         (house(60, 10, |_| [1.0; 3]), ["too few to hold out", "hold_out = false"]),
     ] {
         desk.write("house.csv", file);

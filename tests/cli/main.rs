@@ -2,6 +2,8 @@
 
 mod bad_input;
 mod cluster;
+mod data;
+mod definitions;
 mod faults;
 mod home_battery;
 mod learning;

@@ -156,7 +156,17 @@ fn every_setting_of_these_environments_takes_effect() {
         "timestamp,demand_mw,wind_speed_ms,solar_wm2,price_gbp_mwh\n".to_owned()
             + &(0..504).map(row).collect::<String>(),
     );
-    let campus = "data=campus.csv trading=true converter_losses=false forecast_hours=[] training_weeks=3 evaluation_weeks=2 penalty_weight=0";
-    check_each_takes_effect(&desk, "tiny.toml", "env", &Vec::from_iter(campus.split_whitespace()));
+    let campus = "data=campus.csv trading=true converter_losses=false forecast_hours=[] training_weeks=3 evaluation_weeks=2 penalty_weight=0 stock_value=1";
+    let sources = [
+        "demand.scale=2",
+        "wind.scale=2",
+        "solar.offset=9",
+        "price.scale=2",
+        r#"temperature={column="solar",unit="celsius"}"#,
+        "format.timezone=+05:00",
+    ];
+    let sources = sources.map(|source| format!("data=campus.csv {source}"));
+    let changes = campus.split_whitespace().chain(sources.iter().map(String::as_str));
+    check_each_takes_effect(&desk, "tiny.toml", "env", &Vec::from_iter(changes));
     desk.refused("check tiny.toml --set env.data=campus.csv --set env.evaluation_weeks=2", &["3 whole weeks"]);
 }

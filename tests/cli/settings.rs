@@ -22,7 +22,7 @@ pub fn check_each_takes_effect(desk: &Desk, base: &str, table: &str, changes: &[
         assert_eq!(seen.insert(run(number, change), change), None, "`{change}` changes nothing");
     }
     let changed: BTreeSet<_> =
-        changes.iter().filter_map(|change| change.split_whitespace().last()?.split('=').next()).collect();
+        changes.iter().filter_map(|change| change.split_whitespace().last()?.split(['=', '.']).next()).collect();
     let spec = desk.json(&format!("check {base}"));
     let untested = spec["spec"][table].as_object().unwrap().keys().filter(|name| {
         !["id", "device", "restarts", "fitness_criterion", "design", "per_agent", "online"].contains(&name.as_str())

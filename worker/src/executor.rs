@@ -51,10 +51,13 @@ pub(crate) struct Segment {
     pub outcome: Option<Outcome>,
 }
 
+/// All that an environment is built from: its settings, its files, and `stall_seconds`.
+type EnvKey = (Component, BTreeMap<String, BlobId>, f64);
+
 pub(crate) struct Executor {
     registry: Registry,
     kernels: Kernels,
-    envs: Recent<(Component, BTreeMap<String, BlobId>), Arc<dyn Env>>,
+    envs: Recent<EnvKey, Arc<dyn Env>>,
     runners: Recent<Recipe, Box<dyn Runner>>,
 }
 
@@ -71,8 +74,12 @@ impl Executor {
 
     fn try_execute(&mut self, task: &Task, gauge: &Gauge) -> Result<Done> {
         let (recipe, spec) = (&task.recipe, &task.recipe.spec);
-        let env =
-            self.envs.get(&(spec.env.clone(), recipe.inputs.clone()), || self.registry.env(spec, &task.files))?.clone();
+        let env = self
+            .envs
+            .get(&(spec.env.clone(), recipe.inputs.clone(), spec.stall_seconds), || {
+                self.registry.env(spec, &task.files)
+            })?
+            .clone();
         let trainer = || self.registry.trainer(spec, env.spaces(), self.kernels);
         let Some(length) = task.length else {
             let job = task.input.as_ref().ok_or_else(|| Error::failure("a job came without its input"))?;

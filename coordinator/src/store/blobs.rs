@@ -1,10 +1,10 @@
 //! Blobs in a folder or an object store, each under its hash.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use object_store::buffered::BufWriter;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path as Key;
@@ -24,6 +24,8 @@ pub struct Blobs {
     objects: Arc<dyn ObjectStore>,
     /// For messages.
     root: String,
+    /// Unless it is an object store.
+    path: Option<PathBuf>,
 }
 
 impl Blobs {
@@ -35,7 +37,11 @@ impl Blobs {
             Error::input(format!("cannot open {}: {}", root.display(), describe(&error)))
                 .help("copy the whole run folder")
         })?;
-        Ok(Self { objects: Arc::new(objects.with_fsync(true)), root: root.display().to_string() })
+        Ok(Self {
+            objects: Arc::new(objects.with_fsync(true)),
+            root: root.display().to_string(),
+            path: Some(root.to_owned()),
+        })
     }
 
     /// Opens a folder, or an `s3://`, `gs://` or `az://` address with that cloud's usual environment variables, and
@@ -73,7 +79,7 @@ impl Blobs {
                 };
                 let prefix = rest.split_once('/').map_or("", |(_, prefix)| prefix);
                 let objects = Arc::new(PrefixStore::new(bucket.map_err(|error| unusable(&error))?, prefix));
-                Self { objects, root: url.trim_end_matches('/').to_owned() }
+                Self { objects, root: url.trim_end_matches('/').to_owned(), path: None }
             }
         };
         blobs
@@ -116,6 +122,19 @@ impl Blobs {
 
     pub(super) async fn delete(&self, folder: &str, id: BlobId) -> Result<()> {
         self.objects.delete(&key(folder, id)?).await.map_err(collection_error)
+    }
+
+    pub(super) async fn delete_folder(&self, folder: &str) -> Result<()> {
+        let folder = Key::parse(folder).map_err(|error| Error::input(error.to_string()))?;
+        let Some(path) = self.path.as_ref().map(|root| root.join(folder.as_ref())) else {
+            let keys = self.objects.list(Some(&folder)).map_ok(|object| object.location).boxed();
+            return self.objects.delete_stream(keys).try_for_each(async |_| Ok(())).await.map_err(collection_error);
+        };
+        // A listing would leave out the folders, and the half-written files of a process that was killed.
+        match tokio::fs::remove_dir_all(&path).await {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(write_error(path.display(), error)),
+            _ => Ok(()),
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Small records in an embedded database.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -11,6 +12,8 @@ use super::{Access, Entries, write_error};
 
 const TABLE: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
 const CACHE_BYTES: usize = 16 << 20;
+
+type Records<'a> = redb::Table<'a, &'static str, &'static [u8]>;
 
 pub(super) struct Embedded(Arc<Inner>);
 
@@ -46,7 +49,19 @@ impl Embedded {
 
     /// All or none, and durable on return.
     pub async fn put(&self, entries: Entries) -> Result<()> {
-        let written = self.blocking(move |inner| inner.with_database(|database| write(database, &entries)));
+        self.change(move |table| entries.iter().try_for_each(|(key, value)| table.insert(&**key, &**value).map(drop)))
+            .await
+    }
+
+    pub async fn delete(&self, ranges: [Range<String>; 2]) -> Result<()> {
+        self.change(move |table| {
+            ranges.iter().try_for_each(|keys| table.retain_in(&*keys.start..&*keys.end, |_, _| false))
+        })
+        .await
+    }
+
+    async fn change(&self, change: impl FnOnce(&mut Records<'_>) -> redb::Result + Send + 'static) -> Result<()> {
+        let written = self.blocking(move |inner| inner.with_database(|database| write(database, change)));
         written.await.map_err(|error| write_error(self.0.path.display(), error))
     }
 
@@ -81,19 +96,14 @@ fn builder() -> redb::Builder {
 fn create(path: &Path) -> Result<(), redb::Error> {
     let draft = path.with_extension("redb.new");
     File::create(&draft)?;
-    write(&builder().create(&draft)?, &Vec::new())?;
+    write(&builder().create(&draft)?, |_| Ok(()))?;
     fs::rename(&draft, path)?;
     Ok(path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())?)
 }
 
-fn write(database: &Database, entries: &Entries) -> Result<(), redb::Error> {
+fn write(database: &Database, change: impl FnOnce(&mut Records<'_>) -> redb::Result) -> Result<(), redb::Error> {
     let transaction = database.begin_write()?;
-    {
-        let mut table = transaction.open_table(TABLE)?;
-        for (key, value) in entries {
-            table.insert(key.as_str(), value.as_slice())?;
-        }
-    }
+    change(&mut transaction.open_table(TABLE)?)?;
     Ok(transaction.commit()?)
 }
 

@@ -5,11 +5,12 @@
 //! still the one that this leader created. Standbys poll rather than watch, so compaction cannot trouble them, and an
 //! idle cluster adds no revisions.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use etcd_client::{Client, Compare, CompareOp, ConnectOptions, GetOptions, PutOptions, Txn, TxnOp};
+use etcd_client::{Client, Compare, CompareOp, ConnectOptions, DeleteOptions, GetOptions, PutOptions, Txn, TxnOp};
 use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_proto::describe;
 use tokio::sync::Mutex;
@@ -207,7 +208,7 @@ impl Term {
     }
 
     pub(super) async fn all(&self) -> Result<Entries> {
-        let (prefix, mut entries) = (self.etcd.key("records/"), Entries::new());
+        let (prefix, mut entries) = (self.record_key(""), Entries::new());
         let (mut from, end) = (prefix.clone().into_bytes(), self.etcd.key("records0"));
         loop {
             let page = self.tenure.persist(|| {
@@ -238,20 +239,38 @@ impl Term {
                 bytes <= MAX_BYTES
             };
             let (batch, later) = rest.split_at(rest.iter().take(MAX_OPERATIONS).take_while(fits).count().max(1));
-            let write = || {
-                let fence = Compare::create_revision(self.etcd.key("leader"), CompareOp::Equal, self.revision);
-                let puts = batch
-                    .iter()
-                    .map(|(key, value)| TxnOp::put(self.etcd.key(&format!("records/{key}")), value.clone(), None));
-                let transaction = Txn::new().when([fence]).and_then(puts.collect::<Vec<_>>());
-                self.etcd.call(SLOW, |mut client| async move { client.txn(transaction).await })
-            };
-            if !self.tenure.persist(write).await?.succeeded() {
-                self.tenure.end();
-                return Err(Error::failure("etcd refused a write, since this coordinator no longer leads"));
-            }
+            let put = |(key, value): &(String, Vec<u8>)| TxnOp::put(self.record_key(key), value.clone(), None);
+            self.write(batch.iter().map(put).collect()).await?;
             rest = later;
         }
         Ok(())
+    }
+
+    pub(super) async fn delete(&self, ranges: [Range<String>; 2]) -> Result<()> {
+        let delete = |keys: Range<String>| {
+            TxnOp::delete(
+                self.record_key(&keys.start),
+                Some(DeleteOptions::new().with_range(self.record_key(&keys.end))),
+            )
+        };
+        self.write(ranges.map(delete).into()).await
+    }
+
+    fn record_key(&self, key: &str) -> String {
+        self.etcd.key(&format!("records/{key}"))
+    }
+
+    /// All or none, and only while this process leads.
+    async fn write(&self, operations: Vec<TxnOp>) -> Result<()> {
+        let attempt = || {
+            let fence = Compare::create_revision(self.etcd.key("leader"), CompareOp::Equal, self.revision);
+            let transaction = Txn::new().when([fence]).and_then(operations.clone());
+            self.etcd.call(SLOW, |mut client| async move { client.txn(transaction).await })
+        };
+        if self.tenure.persist(attempt).await?.succeeded() {
+            return Ok(());
+        }
+        self.tenure.end();
+        Err(Error::failure("etcd refused a write, since this coordinator no longer leads"))
     }
 }

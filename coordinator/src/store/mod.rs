@@ -141,6 +141,16 @@ impl Store {
         }
     }
 
+    /// Removes all of a run. Its record goes last, so that it can be done again after a crash.
+    pub(crate) async fn remove(&self, run: &RunId) -> Result<()> {
+        self.tenure.persist(|| self.blobs.delete_folder(run)).await?;
+        match &self.records {
+            Records::Embedded(records, _) => records.delete(schema::key_ranges(run)).await,
+            #[cfg(feature = "etcd")]
+            Records::Etcd(term) => term.delete(schema::key_ranges(run)).await,
+        }
+    }
+
     /// Adds a checkpoint, of whose blobs `fresh` holds those that the latest one lacks. Gives the new record.
     pub(crate) async fn save(
         &self,

@@ -1,6 +1,7 @@
 //! The records, their keys, and the folders of their blobs. A record is a JSON object with a `format` number.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use rollgrid_algorithms::{Outcome, Progress};
 use rollgrid_common::spec::Recipe;
@@ -18,6 +19,8 @@ pub struct RunRecord {
     pub sequence: u64,
     pub recipe: Recipe,
     pub cancelled: bool,
+    /// Whether its removal has begun, which any later leader finishes.
+    pub is_deleted: bool,
 }
 
 /// Under `trial/<run id>/<index>`.
@@ -54,6 +57,11 @@ struct Versioned<T> {
     format: u32,
     #[serde(flatten)]
     record: T,
+}
+
+/// The ranges of keys that a run has, each with its end left out. Its own record is last.
+pub(super) fn key_ranges(run: &RunId) -> [Range<String>; 2] {
+    [format!("trial/{run}/")..format!("trial/{run}0"), format!("run/{run}")..format!("run/{run}\0")]
 }
 
 pub(crate) fn inputs_folder(run: &RunId) -> String {

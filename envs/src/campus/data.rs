@@ -3,12 +3,13 @@
 use std::f64::consts::{PI, TAU};
 
 use libm::{cos, exp, sin};
-use rollgrid_common::{Error, Purpose, Result, Stream};
+use rollgrid_common::spec::Files;
+use rollgrid_common::{Purpose, Result, Stream};
+use rollgrid_series::{Aligned, Need, Presence, Unit, align};
 
+use super::Settings;
 use super::grid::PRICES;
-use crate::series;
 use crate::synthetic::{bump, hourly, weather};
-use crate::table::Table;
 
 const PV_MW: f64 = 5.0;
 const TURBINES: f64 = 2.0;
@@ -28,6 +29,7 @@ pub struct Data {
     pub temperatures: Vec<f64>,
     /// The hours from 1970 to the first.
     first: i64,
+    pub notes: Vec<String>,
 }
 
 /// Eq. 1, for a wind measured at 10 m and a hub at 80 m.
@@ -39,7 +41,7 @@ fn turbine(measured: f64) -> f64 {
 
 impl Data {
     /// Each row has the demand, the wind speed, the irradiance and the price.
-    fn new(rows: &[[f64; 4]], temperatures: Vec<f64>, first: i64) -> Self {
+    fn new(rows: &[[f64; 4]], temperatures: Vec<f64>, first: i64, notes: Vec<String>) -> Self {
         let brightest = rows.iter().map(|row| row[2]).fold(f64::MIN_POSITIVE, f64::max);
         let hour = |&[demand, wind, sun, price]: &[f64; 4]| Hour {
             demand,
@@ -47,19 +49,32 @@ impl Data {
             wind: TURBINES * turbine(wind),
             pv: PV_MW * sun.max(0.0) / brightest,
         };
-        Self { hours: rows.iter().map(hour).collect(), temperatures, first }
+        Self { hours: rows.iter().map(hour).collect(), temperatures, first, notes }
     }
 
-    pub fn parse(file: &[u8]) -> Result<Self> {
-        let table = Table::parse(file)?;
-        let rows = table.number_rows(["demand_mw", "wind_speed_ms", "solar_wm2", "price_gbp_mwh"])?;
-        let step = series::step_seconds(&table)?;
-        if step != 3600 {
-            return Err(Error::input(format!("the rows are {step} s apart")).help("resample the data to hours"));
+    /// That which the settings name, or else the synthetic year.
+    pub fn read(settings: &Settings, files: &Files) -> Result<Self> {
+        let needs = [
+            ("demand", &settings.demand, "demand_mw", Unit::Mw),
+            ("wind", &settings.wind, "wind_speed_ms", Unit::MPerS),
+            ("solar", &settings.solar, "solar_wm2", Unit::WPerM2),
+            ("price", &settings.price, "price_gbp_mwh", Unit::PerMwh),
+            ("temperature", &settings.temperature, "temperature_c", Unit::Celsius),
+        ];
+        let needs = needs.map(|(key, source, column, unit)| {
+            let presence = if unit == Unit::Celsius { Presence::Optional } else { Presence::One };
+            Need { key, source: source.as_ref(), column, unit, presence }
+        });
+        if settings.data.is_none() && needs.iter().all(|need| need.source.is_none()) {
+            return Ok(Self::synthetic());
         }
-        let temperatures =
-            table.find("temperature_c").map_or(Ok(vec![0.0; rows.len()]), |column| table.numbers(column))?;
-        Ok(Self::new(&rows, temperatures, series::first_second(&table)?.div_euclid(3600)))
+        let Aligned { start, columns, notes, .. } =
+            align(files, settings.data.as_ref(), settings.format.as_ref(), needs, Some(3600))?;
+        let [series @ .., temperatures] =
+            columns.map(|mut found| found.pop().map(|(_, values)| values).unwrap_or_default());
+        let rows: Vec<_> = (0..series[0].len()).map(|row| series.each_ref().map(|values| values[row])).collect();
+        let temperatures = if temperatures.is_empty() { vec![0.0; rows.len()] } else { temperatures };
+        Ok(Self::new(&rows, temperatures, start.div_euclid(3600), notes))
     }
 
     /// A synthetic year: plausible shapes, fitted to no real campus or market.
@@ -74,7 +89,18 @@ impl Data {
             let price = 34.0 + peaks - 12.0 * sun - 5.0 * gusts[row] + 4.0 * market[row];
             [2.1 - 0.15 * summer + 1.2 * day + 0.08 * crowd[row], 4.2 * exp(0.45 * gusts[row]), 1000.0 * sun, price]
         });
-        Self::new(&rows, hourly(|row, _, summer| 10.0 + 7.0 * summer - 2.0 * clouds[row]), 0)
+        Self::new(
+            &rows,
+            hourly(|row, _, summer| 10.0 + 7.0 * summer - 2.0 * clouds[row]),
+            0,
+            vec![crate::synthetic::NOTE.to_owned()],
+        )
+    }
+
+    /// The mean of the 24 hours up to `row`.
+    pub fn day_price(&self, row: usize) -> f64 {
+        let day = &self.hours[row.saturating_sub(23)..=row];
+        day.iter().map(|hour| hour.price).sum::<f64>() / day.len() as f64
     }
 
     /// The hour of the day and of the week, each as a point on a circle.

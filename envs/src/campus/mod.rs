@@ -13,6 +13,7 @@ use std::sync::OnceLock;
 use rollgrid_common::settings::FileName;
 use rollgrid_common::spec::Files;
 use rollgrid_common::{ActionSpace, Agent, Error, Metrics, Result, Spaces, Stream};
+use rollgrid_series::{Format, Source};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -22,9 +23,9 @@ use grid::{Exchange, Meter, PRICES, STORES};
 use market::{Lot, NEIGHBOURS};
 use optimum::{WEEK, WINDOW};
 
-/// The observation starts with the clock, the charges, the four series and the net demand.
+/// The observation starts with the clock, the charges, the four series, the net demand and the day's mean price.
 const CLOCK: usize = 4;
-const PRESENT: usize = CLOCK + 8;
+const PRESENT: usize = CLOCK + 9;
 /// The stores, the aggregator and the neighbours.
 const AGENTS: usize = 4 + NEIGHBOURS;
 /// In MWh. The paper gives neither.
@@ -36,9 +37,21 @@ const REWARD_SCALE: f64 = 100.0;
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
-    /// An hourly CSV file with `timestamp`, `demand_mw`, `wind_speed_ms`, `solar_wm2`, `price_gbp_mwh` and perhaps
+    /// A CSV or xlsx file with times, `demand_mw`, `wind_speed_ms`, `solar_wm2`, `price_gbp_mwh` and perhaps
     /// `temperature_c`. Default: a synthetic year.
     data: Option<FileName>,
+    /// Where the demand comes from, if not from that column.
+    demand: Option<Source>,
+    /// Where the wind's speed at 10 m comes from.
+    wind: Option<Source>,
+    /// Where the irradiance comes from.
+    solar: Option<Source>,
+    /// Where the price comes from.
+    price: Option<Source>,
+    /// Where the temperature comes from, which only helps the forecasts.
+    temperature: Option<Source>,
+    /// How all of the files are written.
+    format: Option<Format>,
     /// Whether an aggregator auctions energy to five neighbours, who learn to bid.
     trading: bool,
     /// Whether inverters and transformers lose energy.
@@ -55,18 +68,29 @@ pub struct Settings {
     /// The weight in the reward of the paper's penalties for asking too much of a store, and for self-discharge.
     #[schemars(range(min = 0, max = 1000))]
     penalty_weight: f64,
+    /// The share of the last day's mean price at which the reward credits what enters a store, and debits what leaves.
+    /// It keeps a discount from arguing against storing, and changes no metric but the return.
+    #[schemars(range(min = 0, max = 10))]
+    stock_value: f64,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         Self {
             data: None,
+            demand: None,
+            wind: None,
+            solar: None,
+            price: None,
+            temperature: None,
+            format: None,
             trading: false,
             converter_losses: true,
             forecast_hours: vec![1, 3, 6, 12],
             training_weeks: None,
             evaluation_weeks: None,
             penalty_weight: 1.0,
+            stock_value: 0.0,
         }
     }
 }
@@ -159,10 +183,7 @@ impl Environment for Campus {
     type State = State;
 
     fn new(settings: Settings, files: &Files) -> Result<Self> {
-        let data = settings
-            .data
-            .as_ref()
-            .map_or_else(|| Ok(Data::synthetic()), |name| files.read("env.data", name, Data::parse))?;
+        let data = Data::read(&settings, files)?;
         let weeks = data.hours.len() / WEEK;
         let training = settings.training_weeks.unwrap_or((weeks / 2).clamp(2, 100));
         let all = training + settings.evaluation_weeks.unwrap_or(weeks.saturating_sub(training).clamp(1, 100));
@@ -217,7 +238,12 @@ impl Environment for Campus {
         let ((row, hour), horizons) = (self.hour(state), &self.settings.forecast_hours);
         let (width, forecasts) =
             (4 * horizons.len(), self.forecasts.get_or_init(|| forecast::forecasts(&self.data, self.ends.0, horizons)));
-        let present = state.charges.into_iter().chain(hour.values()).chain([hour.net()]).map(|value| value as f32);
+        let present = state
+            .charges
+            .into_iter()
+            .chain(hour.values())
+            .chain([hour.net(), self.data.day_price(row)])
+            .map(|value| value as f32);
         let market = [state.offer.volume, state.offer.price].into_iter().chain(state.demands).map(|value| value as f32);
         let all =
             self.data.clock(row).into_iter().chain(present).chain(forecasts[row * width..][..width].iter().copied());
@@ -238,7 +264,11 @@ impl Environment for Campus {
         let (meter, revenue) =
             (self.meter(hour, storing, sold), won.iter().map(|it| it.volume * it.price).sum::<f64>());
         let spared = |storing, sold| self.meter(hour, storing, sold).bill - meter.bill;
-        let burdens = stores.map(|it| it.wear + self.settings.penalty_weight * it.penalty);
+        let worth = self.settings.stock_value * self.data.day_price(state.row);
+        let burdens: [f64; 3] = std::array::from_fn(|k| {
+            let Exchange { wear, penalty, charge, .. } = stores[k];
+            wear + self.settings.penalty_weight * penalty - worth * (charge - state.charges[k])
+        });
         let (savings, trade) =
             (spared(0.0, 0.0) + revenue, if sold > 0.0 { spared(storing, 0.0) + revenue } else { 0.0 });
         state.rewards = std::array::from_fn(|agent| match agent {
@@ -301,7 +331,7 @@ impl Environment for Campus {
     }
 
     fn notes(&self) -> Vec<String> {
-        Vec::from_iter(self.settings.data.is_none().then(|| crate::synthetic::NOTE.to_owned()))
+        self.data.notes.clone()
     }
 
     fn held_out_episodes(&self, _: Split) -> usize {

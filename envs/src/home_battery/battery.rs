@@ -160,7 +160,7 @@ impl Ready<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::table::Table;
+    use rollgrid_series::Table;
 
     fn battery(settings: Settings, step_hours: f64) -> Battery {
         Battery::new(&settings, step_hours).unwrap()

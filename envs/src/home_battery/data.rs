@@ -1,15 +1,17 @@
 //! The load, PV and price series of one or more homes.
 
-use rollgrid_common::Result;
+use rollgrid_common::spec::Files;
+use rollgrid_common::{Error, Result};
+use rollgrid_series::{Aligned, Need, Presence, Unit, align};
 
-use crate::series;
-use crate::table::Table;
+use super::settings::{self, Settings};
 
 pub struct Data {
     pub step_seconds: u32,
     pub pv: Series,
     pub price: Series,
     pub loads: Vec<(String, Series)>,
+    pub notes: Vec<String>,
 }
 
 pub struct Series {
@@ -21,17 +23,33 @@ pub struct Series {
 }
 
 impl Data {
-    pub fn parse(file: &[u8]) -> Result<Self> {
-        let table = Table::parse(file)?;
-        let (pv, price) = (table.column("pv")?, table.column("price")?);
-        let loads: Vec<_> = table.names().enumerate().filter(|(_, name)| name.starts_with("load")).collect();
-        if loads.is_empty() {
-            return Err(table.missing("whose name starts with `load`"));
+    /// None, unless the settings name some.
+    pub fn read(settings: &Settings, files: &Files) -> Result<Option<Self>> {
+        if let Some(minutes) = settings.step_minutes.filter(|minutes| 1440 % minutes != 0 || !settings.has_data()) {
+            return Err(Error::setting("env.step_minutes", format!("cannot be {minutes}"))
+                .help("it must divide a day, and needs data of your own"));
+        } else if !settings.has_data() {
+            return Ok(None);
         }
-        let step_seconds = series::step_seconds(&table)?;
-        let series = |column| Ok(Series::new(table.numbers(column)?, step_seconds));
-        let loads = loads.into_iter().map(|(column, name)| Ok((name.to_owned(), series(column)?)));
-        Ok(Self { step_seconds, pv: series(pv)?, price: series(price)?, loads: loads.collect::<Result<_>>()? })
+        let unit = if settings.unit == settings::Unit::Kw { Unit::Kw } else { Unit::Kwh };
+        let needs = [
+            ("load", &settings.load, unit, Presence::Several),
+            ("pv", &settings.pv, unit, Presence::One),
+            ("price", &settings.price, Unit::PerKwh, Presence::One),
+        ];
+        let needs = needs.map(|(key, source, unit, presence)| Need {
+            key,
+            source: source.as_ref(),
+            column: key,
+            unit,
+            presence,
+        });
+        let step = settings.step_minutes.map(|minutes| 60 * minutes);
+        let Aligned { step_seconds, columns: [loads, mut pv, mut price], notes, .. } =
+            align(files, settings.data.as_ref(), settings.format.as_ref(), needs, step)?;
+        let series = |(name, values)| (name, Series::new(values, step_seconds));
+        let (pv, price) = (series(pv.remove(0)).1, series(price.remove(0)).1);
+        Ok(Some(Self { step_seconds, pv, price, loads: loads.into_iter().map(series).collect(), notes }))
     }
 
     pub fn rows(&self) -> usize {

@@ -10,9 +10,9 @@ mod synthetic;
 
 use rollgrid_common::spec::Files;
 use rollgrid_common::{ActionSpace, Metrics, Result, Spaces, Stream, text};
+use rollgrid_series::{Row, Table};
 use serde::{Deserialize, Serialize};
 
-use crate::table::{Row, Table};
 use crate::{Controller, Environment, Episode, Reading, Split, Step};
 use battery::{Battery, Charge};
 use data::Data;
@@ -95,7 +95,7 @@ impl HomeBattery {
 
     fn read_episode(&self, table: &Table, row: Row<'_>, index: usize) -> Result<State> {
         let within = |name: &str, low: f64, high: f64| {
-            let Some(column) = table.find(name) else { return Ok(None) };
+            let Some(column) = table.find(name)? else { return Ok(None) };
             Some(row.number(column)?).filter(|value| (low..=high).contains(value)).map(Some).ok_or_else(|| {
                 row.error(column, "is out of range")
                     .help(format!("with this run's data and battery, use {low} to {high}"))
@@ -153,10 +153,7 @@ impl Environment for HomeBattery {
     type State = State;
 
     fn new(settings: Settings, files: &Files) -> Result<Self> {
-        let data = match &settings.data {
-            Some(name) => files.read("env.data", name, Data::parse)?,
-            None => synthetic::year(),
-        };
+        let data = Data::read(&settings, files)?.unwrap_or_else(synthetic::year);
         let (length, lookahead) = (data.rows_in(settings.episode_hours), data.rows_in(settings.forecast_hours));
         Ok(Self {
             battery: Battery::new(&settings, data.step_hours())?,
@@ -258,18 +255,11 @@ impl Environment for HomeBattery {
     }
 
     fn notes(&self) -> Vec<String> {
-        let (settings, mut notes) = (&self.settings, Vec::new());
-        if settings.data.is_none() {
-            notes.push(crate::synthetic::NOTE.to_owned());
-        } else if settings.scaling == Scaling::Thesis {
+        let (settings, mut notes) = (&self.settings, self.data.notes.clone());
+        if settings.has_data() && settings.scaling == Scaling::Thesis {
             notes.push(
                 "loads and PV are rescaled as in the thesis; `env.scaling = \"none\"` keeps their values".to_owned(),
             );
-        } else if self.data.step_seconds != 3600 && settings.unit == Unit::Kwh {
-            let step = self.data.step_seconds;
-            notes.push(format!(
-                "loads and PV are read as kWh in each {step} s; set `env.unit = \"kw\"` if they are power"
-            ));
         }
         if !settings.hold_out {
             notes.push("nothing is held out, so the policy is scored on data that it trained on".to_owned());

@@ -1,6 +1,7 @@
 //! The `[env]` table of `home-battery`.
 
 use rollgrid_common::settings::FileName;
+use rollgrid_series::{Format, Source};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -8,10 +9,21 @@ use serde::{Deserialize, Serialize};
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Settings {
-    /// A CSV file with the columns `timestamp`, `pv`, `price` (per kWh), and one or more whose names start with `load`.
-    /// Default: a synthetic year.
+    /// A CSV or xlsx file with times and the columns `pv`, `price` (per kWh), and one or more whose names start with
+    /// `load`. Default: a synthetic year.
     pub data: Option<FileName>,
-    /// Whether loads and PV are energy in each step (`kwh`) or mean power (`kw`).
+    /// Where the load comes from, if not from those columns.
+    pub load: Option<Source>,
+    /// Where the PV's yield comes from.
+    pub pv: Option<Source>,
+    /// Where the price comes from.
+    pub price: Option<Source>,
+    /// How all of the files are written.
+    pub format: Option<Format>,
+    /// The time from one decision to the next. Default: the load's step.
+    #[schemars(range(min = 1, max = 1440))]
+    pub step_minutes: Option<u32>,
+    /// Whether loads and PV are energy in each step (`kwh`) or mean power (`kw`), unless their file says.
     pub unit: Unit,
     /// `none` takes loads and PV as they are. `thesis` divides each by its maximum, then multiplies the load by one of
     /// `contracted_kva` and PV by 1, 2 or 3 kW.
@@ -80,10 +92,21 @@ pub struct Settings {
     pub absolute_reward: bool,
 }
 
+impl Settings {
+    pub fn has_data(&self) -> bool {
+        self.data.is_some() || self.load.is_some() || self.pv.is_some() || self.price.is_some()
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {
             data: None,
+            load: None,
+            pv: None,
+            price: None,
+            format: None,
+            step_minutes: None,
             unit: Unit::Kwh,
             scaling: Scaling::None,
             contracted_kva: vec![3.45, 4.6, 5.75, 6.9, 10.35],

@@ -34,5 +34,11 @@ pub fn year() -> Data {
         (format!("load_{home:02}"), Series::new(load, 3600))
     });
     let pv = Series::new(sun.iter().map(|sun| PV_KWP * sun).collect(), 3600);
-    Data { step_seconds: 3600, pv, price: Series::new(price, 3600), loads: loads.collect() }
+    Data {
+        notes: vec![crate::synthetic::NOTE.to_owned()],
+        step_seconds: 3600,
+        pv,
+        price: Series::new(price, 3600),
+        loads: loads.collect(),
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use rollgrid_nn::math;
+use rollgrid_nn::{Element, Model, math};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -103,6 +103,26 @@ impl Circuit {
         Self { inputs: ports.inputs().count(), units: units.collect(), outputs, is_recurrent, readout }
     }
 
+    /// A recurrent circuit takes its units' values as the input `state`, and gives the next ones as `next_state`.
+    pub fn export(&self, model: &mut Model, observation: &str) -> String {
+        let before = self.is_recurrent.then(|| model.input("state", self.units.len()));
+        let before = before.map(|state| model.concat(&[observation, &state]));
+        let values = self.units.iter().fold(observation.to_owned(), |values, unit| {
+            let value = unit.export(model, before.as_ref().unwrap_or(&values));
+            model.concat(&[&values, &value])
+        });
+        if self.is_recurrent {
+            let state = model.gather(&values, self.inputs..self.inputs + self.units.len());
+            model.output("next_state", &state, Element::Float, Some(self.units.len()));
+        }
+        let outputs = model.gather(&values, self.outputs.iter().map(|&place| place as usize));
+        match self.readout {
+            Readout::Highest => model.argmax(&outputs),
+            Readout::Unipolar => model.chain(&outputs, &[("Mul", &[2.0]), ("Sub", &[1.0])]),
+            Readout::Bipolar => outputs,
+        }
+    }
+
     #[inline(always)]
     pub fn act(&self, state: &mut CircuitState, observations: &[f32], actions: &mut [f32]) {
         let (places, episodes) = (self.inputs + self.units.len(), observations.len() / self.inputs);
@@ -161,8 +181,7 @@ impl Unit {
                 _ => lanes!(line, |k, x| weight.mul_add(input[k], x)),
             }
         }
-        let gain =
-            self.response / if self.aggregation == Aggregation::Mean { self.inputs.len().max(1) as f32 } else { 1.0 };
+        let gain = self.gain();
         lanes!(line, |_k, x| gain.mul_add(x, self.bias).clamp(-LIMIT, LIMIT));
         match self.transfer {
             Transfer::Sigmoid => lanes!(line, |_k, x| math::sigmoid(STEEPNESS * x)),
@@ -171,6 +190,36 @@ impl Unit {
             Transfer::Identity => {}
         }
         line
+    }
+
+    #[inline(always)]
+    fn gain(&self) -> f32 {
+        self.response / if self.aggregation == Aggregation::Mean { self.inputs.len().max(1) as f32 } else { 1.0 }
+    }
+
+    fn export(&self, model: &mut Model, values: &str) -> String {
+        let inputs = if self.inputs.is_empty() { &[(0, 0.0)] } else { &self.inputs[..] };
+        let (places, weights): (Vec<usize>, Vec<f32>) =
+            inputs.iter().map(|&(place, weight)| (place as usize, weight)).unzip();
+        let read = model.gather(values, places);
+        let weighted = model.chain(&read, &[("Mul", &weights)]);
+        let reduction = match self.aggregation {
+            Aggregation::Sum | Aggregation::Mean => "ReduceSum",
+            Aggregation::Max => "ReduceMax",
+            Aggregation::Min => "ReduceMin",
+        };
+        let total = model.reduce(reduction, &weighted);
+        let x = model
+            .chain(&total, &[("Mul", &[self.gain()]), ("Add", &[self.bias]), ("Max", &[-LIMIT]), ("Min", &[LIMIT])]);
+        match self.transfer {
+            Transfer::Sigmoid => {
+                let steep = model.chain(&x, &[("Mul", &[STEEPNESS])]);
+                model.apply("Sigmoid", &[&steep])
+            }
+            Transfer::Tanh => model.apply("Tanh", &[&x]),
+            Transfer::Relu => model.apply("Relu", &[&x]),
+            Transfer::Identity => x,
+        }
     }
 }
 

@@ -12,9 +12,10 @@ from pathlib import Path
 import pytest
 import trustme
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 BINARY = os.environ.get("ROLLGRID_BINARY", "")
 ETCD = os.environ.get("ROLLGRID_ETCD", "")
+LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 TOKENS = {role: f"secret-{role}-0123456789" for role in ("user", "worker", "metrics")}
 SPEC = """
 name = "tiny"
@@ -52,12 +53,17 @@ def fetch(url, method="GET", token=None):
     """The status and the body, or None if nothing answers."""
     request = urllib.request.Request(url, method=method, headers={"Authorization": f"Bearer {token}"} if token else {})
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=5) as answer:
+        with LOCAL.open(request, timeout=5) as answer:
             return answer.status, answer.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, ""
     except OSError:
         return None
+
+
+def etcd_call(member, route, **fields):
+    with LOCAL.open(f"{member.url}/v3/{route}", json.dumps(fields).encode(), timeout=2) as answer:
+        return json.load(answer)
 
 
 class Process:
@@ -91,6 +97,19 @@ class Desk:
         self.folder, self.processes = folder, []
         self.env = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH") if name in os.environ}
         (folder / "tiny.toml").write_text(SPEC)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, *_):
+        for process in self.processes:
+            process.kill()
+        if kind:
+            self.show_logs()
+
+    def show_logs(self):
+        for process in self.processes:
+            print(f"--- {process.path.name}\n{process.log()[-1500:]}")
 
     def spawn(self, name, *command, **env):
         self.processes.append(Process(self, name, [str(part) for part in command], self.env | env))
@@ -155,11 +174,9 @@ class Desk:
 def desk(tmp_path):
     if not (BINARY and ETCD):
         pytest.skip("ROLLGRID_BINARY and ROLLGRID_ETCD are not set; scripts/test sets them")
-    desk = Desk(tmp_path)
-    yield desk
-    for process in desk.processes:
-        process.kill()
-        print(f"--- {process.path.name}\n{process.log()[-1500:]}")
+    with Desk(tmp_path) as desk:
+        yield desk
+        desk.show_logs()
     assert not any("panicked" in process.log() for process in desk.processes)
 
 

@@ -1,8 +1,8 @@
-//! A rollgrid binary with an environment of its own. Try it with:
+//! A rollgrid binary with an environment of its own. Try it in this crate's folder:
 //!
 //! ```text
-//! cargo run --release --example custom_env -- init thermostat.toml --env thermostat
-//! cargo run --release --example custom_env -- run thermostat.toml
+//! cargo run --release -- init thermostat.toml --env thermostat
+//! cargo run --release -- run thermostat.toml
 //! ```
 
 use rollgrid::{ActionSpace, Controller, Environment, Episode, Files, Registry, Result, Spaces, Step, Stream};

@@ -1,0 +1,80 @@
+//! The part of ONNX's file format that a [`Model`](super::Model) needs, with its field numbers.
+
+use prost::{Enumeration, Message};
+
+pub(super) const IR_VERSION: i64 = 8;
+pub(super) const OPSET: i64 = 18;
+/// The kind of attribute that is one whole number.
+pub(super) const WHOLE: i32 = 2;
+
+/// What a tensor holds.
+#[derive(Clone, Copy, Debug, PartialEq, Enumeration)]
+pub enum Element {
+    Float = 1,
+    Int64 = 7,
+}
+
+macro_rules! messages {
+    ($($name:ident { $($field:ident: $type:ty = $tag:literal $($rule:ident)*,)* })*) => {$(
+        #[derive(Clone, Message)]
+        pub(super) struct $name {
+            $(#[prost($($rule,)* tag = $tag)] pub $field: $type,)*
+        }
+    )*};
+}
+
+messages! {
+    File {
+        ir_version: i64 = "1" int64,
+        producer: String = "2" string,
+        producer_version: String = "3" string,
+        graph: Graph = "7" message required,
+        opset: Opset = "8" message required,
+    }
+    Opset {
+        domain: String = "1" string required,
+        version: i64 = "2" int64,
+    }
+    Graph {
+        nodes: Vec<Node> = "1" message repeated,
+        name: String = "2" string,
+        tensors: Vec<Tensor> = "5" message repeated,
+        inputs: Vec<Port> = "11" message repeated,
+        outputs: Vec<Port> = "12" message repeated,
+    }
+    Node {
+        inputs: Vec<String> = "1" string repeated,
+        output: String = "2" string,
+        operator: String = "4" string,
+        attributes: Vec<Attribute> = "5" message repeated,
+    }
+    Attribute {
+        name: String = "1" string,
+        value: i64 = "3" int64 required,
+        kind: i32 = "20" int32,
+    }
+    Tensor {
+        shape: Vec<i64> = "1" int64 repeated,
+        element: i32 = "2" int32,
+        name: String = "8" string,
+        bytes: Vec<u8> = "9" bytes,
+    }
+    Port {
+        name: String = "1" string,
+        kind: Kind = "2" message required,
+    }
+    Kind {
+        tensor: TensorKind = "1" message required,
+    }
+    TensorKind {
+        element: i32 = "1" int32,
+        shape: Shape = "2" message required,
+    }
+    Shape {
+        dimensions: Vec<Dimension> = "1" message repeated,
+    }
+    Dimension {
+        size: Option<i64> = "1" int64 optional,
+        name: Option<String> = "2" string optional,
+    }
+}

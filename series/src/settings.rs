@@ -1,0 +1,140 @@
+//! What a user can say about a file, where it cannot be detected.
+
+use jiff::tz::{Offset, TimeZone};
+use rollgrid_common::settings::FileName;
+use rollgrid_common::{Error, Result};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::Unit;
+
+const DEFAULT_GAP_HOURS: f64 = 3.0;
+
+/// Where one series comes from. All that is left out is detected.
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Source {
+    /// A CSV or xlsx file. Default: `env.data`.
+    pub file: Option<FileName>,
+    /// One value for all times, in place of a file.
+    #[schemars(range(min = -1e9, max = 1e9))]
+    pub constant: Option<f64>,
+    /// The column's name, a part of its name, or its number from 1.
+    pub column: Option<String>,
+    /// The unit of the values. An energy is that of each row's interval.
+    pub unit: Option<Unit>,
+    /// Whether the values are a meter's readings, whose differences count.
+    pub running_total: Option<bool>,
+    /// Whether the series stands for the same dates of any year. Default: only if the file has no year.
+    pub typical_year: Option<bool>,
+    /// Multiplies each value, as for another size of PV or a tax on a price.
+    #[schemars(range(min = -1e9, max = 1e9))]
+    pub scale: Option<f64>,
+    /// Is then added, in the environment's unit, as for a fee on each kWh.
+    #[schemars(range(min = -1e9, max = 1e9))]
+    pub offset: Option<f64>,
+    #[serde(flatten)]
+    pub format: Format,
+}
+
+/// How a file is written. All that is left out is detected.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Format {
+    /// The zone of times that have no offset, such as `Europe/Madrid`, `UTC` or `+01:00`.
+    pub timezone: Option<String>,
+    /// Whether a row's time is the start or the end of its interval.
+    pub stamps: Option<Stamps>,
+    /// The order of day, month and year in a date such as 01/02/2024.
+    pub date_order: Option<DateOrder>,
+    /// The decimal mark.
+    pub decimal: Option<Decimal>,
+    /// Of interleaved series, the one to take: how its name starts, such as `Offtake`.
+    pub register: Option<String>,
+    /// The column with the date.
+    pub time_column: Option<String>,
+    /// For a file without times: that of its first row.
+    pub start: Option<String>,
+    /// With `start`: the time from each row to the next. Default: 60.
+    #[schemars(range(min = 1, max = 1440))]
+    pub every_minutes: Option<u32>,
+    /// A text that stands for no value, beside the usual ones such as `-`, `NA` and `-9999`.
+    pub missing_mark: Option<String>,
+    /// The longest gap that is filled. Default: 3.
+    #[schemars(range(min = 0, max = 8784))]
+    pub max_gap_hours: Option<f64>,
+    /// The text's encoding, such as `windows-1250`. Default: Unicode, or failing that Windows-1252.
+    pub encoding: Option<String>,
+    /// The sheet of a workbook. Default: the longest.
+    pub sheet: Option<String>,
+    /// The dotted key of the table that holds these settings; none, on the command line.
+    #[serde(skip)]
+    pub place: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Stamps {
+    Start,
+    End,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum DateOrder {
+    Dmy,
+    Mdy,
+    Ymd,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Decimal {
+    Point,
+    Comma,
+}
+
+impl Format {
+    /// A setting as the user would write it.
+    pub(crate) fn key(&self, name: &str) -> String {
+        match &self.place {
+            Some(table) => format!("`{table}.{name}`"),
+            None => format!("--{}", name.replace('_', "-")),
+        }
+    }
+
+    /// With `shared` for all that this leaves out.
+    pub(crate) fn or(self, shared: &Self) -> Self {
+        let shared = shared.clone();
+        Self {
+            timezone: self.timezone.or(shared.timezone),
+            stamps: self.stamps.or(shared.stamps),
+            date_order: self.date_order.or(shared.date_order),
+            decimal: self.decimal.or(shared.decimal),
+            register: self.register.or(shared.register),
+            time_column: self.time_column.or(shared.time_column),
+            start: self.start.or(shared.start),
+            every_minutes: self.every_minutes.or(shared.every_minutes),
+            missing_mark: self.missing_mark.or(shared.missing_mark),
+            max_gap_hours: self.max_gap_hours.or(shared.max_gap_hours),
+            encoding: self.encoding.or(shared.encoding),
+            sheet: self.sheet.or(shared.sheet),
+            place: self.place,
+        }
+    }
+
+    pub(crate) fn max_gap(&self) -> i64 {
+        (self.max_gap_hours.unwrap_or(DEFAULT_GAP_HOURS) * 3600.0) as i64
+    }
+
+    /// The zones are those built into this version, never the system's, so that all machines agree.
+    pub(crate) fn zone(&self) -> Result<Option<TimeZone>> {
+        let Some(name) = &self.timezone else { return Ok(None) };
+        let fixed = crate::stamp::offset(name).and_then(|seconds| Offset::from_seconds(seconds).ok());
+        let zone = fixed.map(TimeZone::fixed).or_else(|| jiff::tz::TimeZoneDatabase::bundled().get(name).ok());
+        zone.map(Some).ok_or_else(|| {
+            Error::input(format!("{} is {name:?}, which is no time zone", self.key("timezone")))
+                .help("give a name like Europe/Berlin or America/Denver, or an offset like +01:00")
+        })
+    }
+}

@@ -1,0 +1,55 @@
+//! Finds the policy that `evaluate` or `export` is asked for.
+
+use std::path::PathBuf;
+
+use rollgrid_algorithms::{Head, Policy};
+use rollgrid_common::spec::Recipe;
+use rollgrid_common::{Result, text};
+use rollgrid_coordinator::store::TrialRecord;
+
+use crate::console;
+use crate::run_folder::RunFolder;
+
+#[derive(clap::Args)]
+pub struct PolicyArguments {
+    /// A run folder.
+    dir: PathBuf,
+    /// Take the checkpoint with the highest training return, not the latest. Which that is depends on timing.
+    #[arg(long)]
+    best: bool,
+    /// One trial of a sweep [default: the first seed of its best configuration].
+    #[arg(long, value_name = "N")]
+    trial: Option<u32>,
+}
+
+pub struct Chosen {
+    pub folder: RunFolder,
+    pub recipe: Recipe,
+    pub policy: Policy,
+    /// That it has trained for.
+    pub steps: u64,
+}
+
+impl PolicyArguments {
+    pub async fn open(&self) -> Result<Chosen> {
+        let folder = RunFolder::open(&self.dir).await?;
+        let trial = folder.trial(self.trial)?;
+        let (record, recipe) = (&folder.run.trials[trial], folder.recipe(trial)?);
+        let checkpoint =
+            folder.checkpoint(trial, if self.best { TrialRecord::best } else { TrialRecord::latest }).await?;
+        let (policy, steps) = (Policy::of(&checkpoint)?, Head::of(&checkpoint)?.progress.steps);
+        if recipe.ranked_by.is_some() {
+            console::notes(vec![format!(
+                "this is trial {trial}: seed {} of #{}",
+                record.seed, record.member.configuration
+            )]);
+        }
+        if record.outcome().is_none() || record.member.is_pruned {
+            console::notes(vec![format!(
+                "the run has not finished; this is its policy after {} steps",
+                text::grouped(steps)
+            )]);
+        }
+        Ok(Chosen { folder, recipe, policy, steps })
+    }
+}
