@@ -13,6 +13,9 @@
 use super::vector::Vector;
 use crate::matrix::{LANES, Matrix};
 
+/// A little over half of the first-level cache.
+const BLOCK_FLOATS: usize = 4608;
+
 /// A view of a layer's weights.
 #[derive(Clone, Copy)]
 pub(crate) struct Weights<'a> {
@@ -155,46 +158,57 @@ unsafe fn accumulate<V: Vector, const ROWS: usize, const WIDE: usize>(
 #[inline(always)]
 pub(super) unsafe fn add_products<V: Vector, const TALL: usize>(left: &Matrix, right: &Matrix, sums: &mut [f32]) {
     assert!(left.columns() == right.columns() && sums.len() == left.rows() * right.rows());
-    // SAFETY: both matrices have the same columns.
-    unsafe {
-        cover!(left.rows(), [TALL, 2, 1], |row, height| products_band::<V, { height!() }>(left, row, right, sums));
+    // A block of `left` stays in the first-level cache while all of `right` streams past, four rows at a time.
+    let block = (BLOCK_FLOATS / left.columns() / TALL).max(1) * TALL;
+    for top in (0..left.rows()).step_by(block) {
+        for first in (0..right.rows()).step_by(4) {
+            // SAFETY: both matrices have the same columns.
+            unsafe {
+                cover!(block.min(left.rows() - top), [TALL, 2, 1], |row, height| {
+                    products_tile::<V, { height!() }>(left, top + row, right, first, sums)
+                });
+            }
+        }
     }
 }
 
-/// The rows of `left` from `row` on stay in the first-level cache while all of `right` streams past, four at a time.
 #[inline(always)]
-unsafe fn products_band<V: Vector, const ROWS: usize>(left: &Matrix, row: usize, right: &Matrix, sums: &mut [f32]) {
+unsafe fn products_tile<V: Vector, const ROWS: usize>(
+    left: &Matrix,
+    row: usize,
+    right: &Matrix,
+    first: usize,
+    sums: &mut [f32],
+) {
     assert!(row + ROWS <= left.rows());
     let lefts = left.flat()[row * left.stride()..].as_ptr();
-    for first in (0..right.rows()).step_by(4) {
-        let rights = four_rows(right, first);
-        // SAFETY: all these rows exist and have `left.columns()` floats, a multiple of 16.
-        unsafe {
-            let mut tile = [[V::splat(0.0); 4]; ROWS];
-            for half in 0..LANES / V::LANES {
-                let mut lanes = [[V::splat(0.0); 4]; ROWS];
-                for line in 0..left.columns() / LANES {
-                    let column = line * LANES + half * V::LANES;
-                    let mut factors = [V::splat(0.0); ROWS];
-                    for r in 0..ROWS {
-                        factors[r] = V::load(lefts.add(r * left.stride() + column));
-                    }
-                    for c in 0..4 {
-                        let other = V::load(rights[c].add(column));
-                        for r in 0..ROWS {
-                            lanes[r][c] = factors[r].mul_add(other, lanes[r][c]);
-                        }
-                    }
-                }
+    let rights = four_rows(right, first);
+    // SAFETY: all these rows exist and have `left.columns()` floats, a multiple of 16.
+    unsafe {
+        let mut tile = [[V::splat(0.0); 4]; ROWS];
+        for half in 0..LANES / V::LANES {
+            let mut lanes = [[V::splat(0.0); 4]; ROWS];
+            for line in 0..left.columns() / LANES {
+                let column = line * LANES + half * V::LANES;
+                let mut factors = [V::splat(0.0); ROWS];
                 for r in 0..ROWS {
-                    for c in 0..4 {
-                        tile[r][c] = if half == 0 { lanes[r][c] } else { tile[r][c].add(lanes[r][c]) };
+                    factors[r] = V::load(lefts.add(r * left.stride() + column));
+                }
+                for c in 0..4 {
+                    let other = V::load(rights[c].add(column));
+                    for r in 0..ROWS {
+                        lanes[r][c] = factors[r].mul_add(other, lanes[r][c]);
                     }
                 }
             }
             for r in 0..ROWS {
-                add_four(&mut sums[(row + r) * right.rows()..][first..right.rows()], V::sums(tile[r]));
+                for c in 0..4 {
+                    tile[r][c] = if half == 0 { lanes[r][c] } else { tile[r][c].add(lanes[r][c]) };
+                }
             }
+        }
+        for r in 0..ROWS {
+            add_four(&mut sums[(row + r) * right.rows()..][first..right.rows()], V::sums(tile[r]));
         }
     }
 }
