@@ -133,10 +133,12 @@ def load(bench: Bench) -> None:
             print(f"1,000 idle workers: {idle:.1%} of a core, {peak_megabytes(bench.coordinator):.0f} MB")
             used = {name: cpu_seconds(pid) for name, pid in pids.items()}
             wall, result = bench.train(EMPTY, "submit", "--wait", f"--set=sweep.configurations={count // 5}")
-            costs = ", ".join(f"{name} {(cpu_seconds(pid) - used[name]) / count * 1e3:.2f}" for name, pid in pids.items())
+            costs = ", ".join(
+                f"{name} {(cpu_seconds(pid) - used[name]) / count * 1e3:.2f}" for name, pid in pids.items()
+            )
             rate, memory = len(result["trials"]) / wall, peak_megabytes(bench.coordinator)
-            print(f"{1000 * slots:,} slots, {count:,} jobs of {seconds} s: {wall:.1f} s, {rate:.0f} a second, {memory:.0f} MB")
-            print(f"  ms of a core for each: {costs}")
+            print(f"{1000 * slots:,} slots, {count:,} jobs of {seconds} s: {wall:.1f} s, {rate:.0f} a second")
+            print(f"  coordinator {memory:.0f} MB; ms of a core for each job: {costs}")
 
 
 def growth(bench: Bench) -> None:
@@ -158,7 +160,9 @@ def growth(bench: Bench) -> None:
         with (bench.folder / "minutes.csv").open("w") as file:
             file.write("time,kWh\n")
             for day in (date(2010, 1, 1) + timedelta(days) for days in range(365 * years)):
-                file.writelines(f"{day} {minute // 60:02}:{minute % 60:02},0.0{minute % 97}\n" for minute in range(1440))
+                file.writelines(
+                    f"{day} {minute // 60:02}:{minute % 60:02},0.0{minute % 97}\n" for minute in range(1440)
+                )
         return measure("data", "minutes.csv")
 
     for name, of in [("5 million steps of PPO", steps), ("ten years of one-minute rows", rows)]:

@@ -93,7 +93,7 @@ def folder_megabytes(folder):
 
 
 def compact(members):
-    """Gives the database's size. etcd's own compactor starts its wait afresh at each restart, and so would never run."""
+    """Gives the database's size. etcd's own compactor starts its wait afresh at each restart, so it would never run."""
     for member in members:
         with contextlib.suppress(OSError):
             status = etcd_call(member, "maintenance/status")

@@ -56,8 +56,11 @@ fn sin_cos(angle: f64) -> (f64, f64) {
         terms
     };
     let (half, square) = (0.5 * angle, 0.25 * angle * angle);
-    let [sin, cos] =
-        TERMS[..8].iter().rfold(TERMS[8], |sums, terms| [sums[0] * square + terms[0], sums[1] * square + terms[1]]);
+    // Estrin's scheme, since Horner's would wait for each term in turn.
+    let (fourth, join) =
+        (square * square, |low: [f64; 2], x: f64, high: [f64; 2]| [0, 1].map(|k| low[k] + x * high[k]));
+    let four = |k: usize| join(join(TERMS[k], square, TERMS[k + 1]), fourth, join(TERMS[k + 2], square, TERMS[k + 3]));
+    let [sin, cos] = join(four(0), fourth * fourth, join(four(4), fourth * fourth, TERMS[8]));
     let sin = sin * half;
     (2.0 * sin * cos, (cos - sin) * (cos + sin))
 }
