@@ -4,6 +4,7 @@
 //! async code, no protobuf and no clock, so nothing here can depend on where or when a job ran.
 
 mod algorithm;
+mod circuit;
 mod coach;
 mod design;
 mod episodic;

@@ -5,7 +5,7 @@ use rollgrid_nn::{Kernels, Machine, Program, Samples};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::evolution::{Circuit, CircuitState};
+use crate::circuit::{Circuit, CircuitState};
 use crate::normaliser::Scaler;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

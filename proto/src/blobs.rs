@@ -7,7 +7,7 @@ use crate::Chunk;
 
 const CHUNK_BYTES: usize = 1 << 20;
 
-pub fn wire_id(id: BlobId) -> Bytes {
+fn wire_id(id: BlobId) -> Bytes {
     Bytes::copy_from_slice(id.as_bytes())
 }
 

@@ -4,7 +4,7 @@ mod blobs;
 mod trace;
 mod transport;
 
-pub use blobs::{Assembler, blob_ids, chunks, wire_id, wire_ids};
+pub use blobs::{Assembler, blob_ids, chunks, wire_ids};
 pub use trace::{continue_trace, trace_context};
 pub use transport::{
     ANSWER, Backoff, Bearer, Connection, HEARTBEAT, LEASE, MAX_MESSAGE_BYTES, Route, describe, refuse_credentials,

@@ -286,7 +286,7 @@ fn counted(row: Row<'_>, column: usize) -> Option<(i64, Option<i32>)> {
 }
 
 fn whole(row: Row<'_>, column: usize) -> Result<i64> {
-    let number = Some(row.number(column)?).filter(|number| number.fract() == 0.0 && (0.0..3000.0).contains(number));
+    let number = row.number(column).ok().filter(|number| number.fract() == 0.0 && (0.0..3000.0).contains(number));
     number
         .map(|number| number as i64)
         .ok_or_else(|| row.error(column, "is not part of a time").help("mend or remove that line"))

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 use rollgrid_common::{Error, Result, text};
 
+use crate::settings::Stamps;
 use crate::table::Table;
 use crate::timeline::{Slot, Timeline};
 use crate::unit::Quantity;
@@ -116,6 +117,10 @@ impl Series {
     pub fn read(bytes: &[u8], source: &Source) -> Result<Self> {
         let sheet = Sheet::read(bytes, source.format.clone())?;
         let mut series = Self::of(&sheet, sheet.column(source)?, source, None)?;
+        if source.format.stamps.is_none() && sheet.timeline.stamps == Stamps::Start {
+            let key = source.format.key("stamps");
+            series.summary.notes.push(format!("each time is taken to start its interval; {key} says otherwise"));
+        }
         if !series.is_zoned {
             let key = source.format.key("timezone");
             series.summary.notes.push(format!("the times have no zone, and are shown as UTC; {key} gives them one"));

@@ -111,11 +111,13 @@ impl<'a> Shape<'a> {
         let Some(row) = (0..start).rfind(|&row| cells.width(row) > 1 || width == 1) else {
             return (start, vec![String::new(); width]);
         };
-        let is_units = self.numbers.iter().any(|&column| Unit::is_spelled(cells.get(row, column)));
+        let is_mark = |cell: &str| is_missing(cell) || !cell.contains(char::is_alphanumeric);
+        let is_units =
+            self.numbers.iter().any(|&column| Unit::is_spelled(cells.get(row, column))) || cells.row(row).all(is_mark);
         let upper = row.checked_sub(1).filter(|&upper| is_units && cells.width(upper) >= cells.width(row));
         let first = upper.unwrap_or(row);
         let name = |column| match (cells.get(first, column), cells.get(row, column)) {
-            (name, unit) if upper.is_some() && !unit.is_empty() => format!("{name} ({unit})"),
+            (name, unit) if upper.is_some() && !is_missing(unit) => format!("{name} ({unit})"),
             (name, _) => name.trim_start_matches(['#', ' ']).to_owned(),
         };
         let spaced = |name: String| name.split_whitespace().collect::<Vec<_>>().join(" ");

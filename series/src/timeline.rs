@@ -29,7 +29,7 @@ pub(crate) struct Timeline {
     pub repeats: Repeats,
     /// The usual length of a slot.
     pub step: i64,
-    stamps: Stamps,
+    pub stamps: Stamps,
     /// Whether the times are known in UTC, and not only on the file's own clock.
     pub is_zoned: bool,
     pub lacks_year: bool,

@@ -92,7 +92,15 @@ impl Unit {
 
     /// The unit that a text mentions. Short words count only for the `wanted` quantity.
     fn within(text: &str, wanted: Option<Quantity>) -> Option<Self> {
-        let spellings = [("w/m^2", "wm2"), ("w/m2", "wm2"), ("w/m²", "wm2"), ("m/s", "ms"), ("km/h", "kmh")];
+        let spellings = [
+            ("w/m^2", "wm2"),
+            ("w/m2", "wm2"),
+            ("w/m²", "wm2"),
+            ("m/s", "ms"),
+            ("km/h", "kmh"),
+            (" k wh", " kwh"),
+            (" m wh", " mwh"),
+        ];
         let text = spellings.into_iter().fold(text.to_lowercase(), |text, (from, to)| text.replace(from, to));
         let is_price =
             text.contains(['€', '$', '£']) || text.contains("/kwh") || text.contains("/mwh") || mentions(&text, MONEY);

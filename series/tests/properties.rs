@@ -64,6 +64,9 @@ fn case(seed: u64) -> Case {
         rows.reverse();
     }
     let header = if spelling.contains('|') { "Date|Time|Zähler [kWh]" } else { "Timestamp|Zähler [kWh]" };
+    if random.index(4) == 0 {
+        rows.insert(0, ["", "-"].join(separator));
+    }
     rows.insert(0, pick(random, &TITLES).replace('|', separator) + &header.replace('|', separator));
     rows.push(pick(random, &["", "Total|1234", "Made by the grid's operator"]).replace('|', separator));
     let text = rows.join("\n").replace('\n', pick(random, &["\n", "\r\n"]));

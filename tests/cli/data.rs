@@ -78,7 +78,9 @@ fn the_other_settings_of_a_format_take_effect() {
         b"made,for,z\xB3ote\n2024-01-01 00:00,2024-02-01 00:00,1\n2024-01-01 01:00,2024-02-01 01:00,3\n",
     );
     desk.write("bare.csv", "kwh\n1\n2\n3\n");
+    desk.write("split.csv", "time,Use K Wh\n2024-01-01 00:00,1\n2024-01-01 01:00,2\n");
     for (line, field, expected) in [
+        ("split.csv", "unit", json!("kwh")),
         ("two.csv --time-column for", "first", json!("2024-02-01T00:00:00Z")),
         ("two.csv --stamps end", "first", json!("2023-12-31T23:00:00Z")),
         ("two.csv --encoding windows-1250", "column", json!("złote")),

@@ -24,7 +24,6 @@ use crate::policy::{Actor, Body};
 use crate::rollout::wander;
 use crate::{Policy, Progress};
 pub use cma::{Cma, CmaOptions};
-pub(crate) use neat::{Circuit, CircuitState};
 
 pub(crate) type CmaEs = Evolution<cma::CmaEs>;
 pub(crate) type Es = Evolution<es::Es>;

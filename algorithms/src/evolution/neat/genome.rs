@@ -6,8 +6,8 @@ use std::ops::Range;
 use rollgrid_common::Stream;
 use serde::{Deserialize, Serialize};
 
-use super::circuit::{Aggregation, Transfer};
 use super::settings::{Attribute, Settings, Wiring};
+use crate::circuit::{Aggregation, Transfer};
 
 /// Nodes are numbered from the inputs, through the outputs, to the hidden ones.
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! NEAT (Stanley and Miikkulainen 2002): species, stagnation and reproduction. Sections and figures are that paper's.
 
-mod circuit;
+mod compile;
 mod genome;
 mod settings;
 
@@ -11,9 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Common, Search, Verdict, ranking};
 use crate::algorithm::{MAX_WEIGHTS, Setup, check_size, other_networks};
+use crate::circuit::{Circuit, Readout, Transfer};
 use crate::policy::Body;
-pub(crate) use circuit::{Circuit, CircuitState};
-use circuit::{Readout, Transfer};
 use genome::{Breeder, Genome, Innovations, Ports};
 use settings::{Settings, Statistic};
 

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::circuit::{Aggregation, Transfer};
+use crate::circuit::{Aggregation, Transfer};
 use crate::evolution::Common;
 
 /// NEAT (Stanley and Miikkulainen 2002), which evolves a network's structure along with its weights.

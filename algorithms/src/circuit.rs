@@ -1,12 +1,8 @@
-//! A genome compiled to a flat program, which runs on several episodes at once.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! A policy of NEAT's: a flat program of nodes, which runs on several episodes at once.
 
 use rollgrid_nn::{Element, Model, math};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-use super::genome::{Genome, Ports};
 
 /// The episodes that one pass over the program serves.
 const LANES: usize = 8;
@@ -37,28 +33,28 @@ pub(crate) enum Aggregation {
 
 /// `transfer(bias + response × aggregation(weighted inputs))`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Unit {
+pub(crate) struct Unit {
     /// The place that each reads, and its weight. Places are the observation's numbers, then the units.
-    inputs: Vec<(u32, f32)>,
-    bias: f32,
-    response: f32,
-    aggregation: Aggregation,
-    transfer: Transfer,
+    pub inputs: Vec<(u32, f32)>,
+    pub bias: f32,
+    pub response: f32,
+    pub aggregation: Aggregation,
+    pub transfer: Transfer,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Circuit {
-    inputs: usize,
+    pub inputs: usize,
     /// Only those that an output depends on. Unless it is recurrent, each comes after all that it reads.
-    units: Vec<Unit>,
-    outputs: Vec<u32>,
-    is_recurrent: bool,
-    readout: Readout,
+    pub units: Vec<Unit>,
+    pub outputs: Vec<u32>,
+    pub is_recurrent: bool,
+    pub readout: Readout,
 }
 
 /// How outputs become an action.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) enum Readout {
+pub(crate) enum Readout {
     Highest,
     /// From 0 to 1.
     Unipolar,
@@ -74,35 +70,6 @@ pub(crate) struct CircuitState {
 }
 
 impl Circuit {
-    pub(super) fn compile(genome: &Genome, ports: Ports, is_recurrent: bool, readout: Readout) -> Self {
-        let mut sources = BTreeMap::<u64, Vec<(u64, f32)>>::new();
-        for link in genome.links.iter().filter(|link| link.enabled) {
-            sources.entry(link.to).or_default().push((link.from, link.weight));
-        }
-        let sources_of = |node: u64| sources.get(&node).map_or(&[][..], Vec::as_slice);
-        // Depth first from the outputs; a node is listed once all of its sources have been.
-        let (mut order, mut seen) = (Vec::new(), BTreeSet::from_iter(ports.inputs()));
-        let mut stack: Vec<(u64, bool)> = ports.outputs().map(|output| (output, false)).collect();
-        while let Some((node, is_ready)) = stack.pop() {
-            if is_ready {
-                order.push(node);
-            } else if seen.insert(node) {
-                stack.push((node, true));
-                stack.extend(sources_of(node).iter().map(|&(source, _)| (source, false)));
-            }
-        }
-        let places: BTreeMap<u64, u32> = ports.inputs().chain(order.iter().copied()).zip(0..).collect();
-        let units = order.iter().filter_map(|&id| genome.node(id)).map(|node| Unit {
-            inputs: sources_of(node.id).iter().map(|(source, weight)| (places[source], *weight)).collect(),
-            bias: node.bias,
-            response: node.response,
-            aggregation: node.aggregation,
-            transfer: node.transfer,
-        });
-        let outputs = ports.outputs().map(|output| places[&output]).collect();
-        Self { inputs: ports.inputs().count(), units: units.collect(), outputs, is_recurrent, readout }
-    }
-
     /// A recurrent circuit takes its units' values as the input `state`, and gives the next ones as `next_state`.
     pub fn export(&self, model: &mut Model, observation: &str) -> String {
         let before = self.is_recurrent.then(|| model.input("state", self.units.len()));
@@ -219,59 +186,6 @@ impl Unit {
             Transfer::Tanh => model.apply("Tanh", &[&x]),
             Transfer::Relu => model.apply("Relu", &[&x]),
             Transfer::Identity => x,
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::genome::{Link, Node};
-    use super::*;
-
-    /// Inputs 0 and 1, the output 2, and the hidden nodes 3 and 4, of which the output does not need the last.
-    fn genome(links: &[(u64, u64, f32)]) -> Genome {
-        let node = |id, bias, aggregation, transfer| Node { id, bias, response: 2.0, aggregation, transfer };
-        let (sum, identity) = (Aggregation::Sum, Transfer::Identity);
-        let nodes = vec![
-            node(2, 1.0, sum, identity),
-            node(3, -1.0, Aggregation::Max, Transfer::Relu),
-            node(4, 0.0, sum, identity),
-        ];
-        let links = (0..).zip(links).map(|(innovation, &(from, to, weight))| Link {
-            innovation,
-            from,
-            to,
-            weight,
-            enabled: weight != 9.0,
-        });
-        Genome { nodes, links: links.collect() }
-    }
-
-    #[test]
-    fn a_circuit_computes_its_genome_for_every_episode() {
-        let genome = genome(&[(3, 2, 0.5), (0, 2, -1.0), (1, 2, 9.0), (0, 3, 1.0), (1, 3, 3.0), (3, 4, 1.0)]);
-        let circuit = Circuit::compile(&genome, Ports { inputs: 2, outputs: 1 }, false, Readout::Bipolar);
-        let (observations, mut actions) = ((0..11).flat_map(|x| [x as f32 - 2.0, 1.0]).collect::<Vec<_>>(), [0.0; 11]);
-        circuit.act(&mut CircuitState::default(), &observations, &mut actions);
-        assert_eq!(circuit.units.len(), 2);
-        assert_eq!(
-            actions.to_vec(),
-            observations.chunks(2).map(|x| 2.0 * x[0].max(3.0) - 2.0 * x[0]).collect::<Vec<_>>()
-        );
-    }
-
-    #[test]
-    fn a_loop_remembers() {
-        let circuit = Circuit::compile(
-            &genome(&[(2, 2, 1.0), (0, 2, 1.0)]),
-            Ports { inputs: 2, outputs: 1 },
-            true,
-            Readout::Bipolar,
-        );
-        let (mut state, mut action) = (CircuitState::default(), [0.0]);
-        for expected in [3.0, 9.0, 21.0] {
-            circuit.act(&mut state, &[1.0, 0.0], &mut action);
-            assert_eq!(action, [expected]);
         }
     }
 }
