@@ -147,10 +147,15 @@ def growth(bench: Bench) -> None:
     def measure(*arguments: str) -> tuple[float, float]:
         began, quiet = time.perf_counter(), subprocess.DEVNULL
         process = subprocess.Popen([bench.binary, *arguments], cwd=bench.folder, stdout=quiet, stderr=quiet)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status != 0:
+        memory = 0.0
+        while process.poll() is None:
+            # One that has just ended has no such line.
+            with contextlib.suppress(IndexError):
+                memory = peak_megabytes(process.pid)
+            time.sleep(0.005)
+        if process.returncode != 0:
             raise SystemExit(f"{arguments} failed")
-        return time.perf_counter() - began, usage.ru_maxrss / 1024
+        return time.perf_counter() - began, memory
 
     def steps(times: int) -> tuple[float, float]:
         sets = [f"--set=stop.steps={500_000 * times}", f"--out={times}", "--workers=1"]
