@@ -42,8 +42,10 @@ def observer(space: Any) -> tuple[int, Callable[[Any], bytes]]:
         return Refusal(f"the observation space is {space}, but it gave {shown}", "make the two agree")
 
     def array(value: Any) -> bytes:
+        if type(value) is np.ndarray and value.dtype is single and value.shape == shape:
+            return value.tobytes()
         try:
-            found = np.asarray(value, np.float32)
+            found = np.asarray(value, single)
         except (TypeError, ValueError):
             raise misfit(value) from None
         if found.shape != shape or value is None:
@@ -65,7 +67,7 @@ def observer(space: Any) -> tuple[int, Callable[[Any], bytes]]:
             raise misfit(value) from None
         return b"".join(members[key][1](parts[place]) for place, key in enumerate(members))
 
-    shape = getattr(space, "shape", None)
+    shape, single = getattr(space, "shape", None), np.dtype(np.float32)
     if isinstance(space, (spaces.Box, spaces.MultiBinary)):
         return int(np.prod(space.shape)), array
     if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)):
@@ -103,19 +105,23 @@ def actor(space: Any) -> tuple[list[dict[str, float]], Callable[[Any], Any]]:
         low, high = space.low.ravel(), space.high.ravel()
         bounds = [{"low": float(low[place]), "high": float(high[place])} for place in range(low.size)]
         is_real = np.issubdtype(space.dtype, np.floating)
-        return bounds, (lambda numbers: numbers.astype(space.dtype).reshape(space.shape)) if is_real else whole
+        return bounds, (lambda numbers: np.array(numbers, space.dtype).reshape(space.shape)) if is_real else whole
     if isinstance(space, spaces.MultiBinary):
         return [{"count": 2, "start": 0}] * int(np.prod(space.shape)), whole
     if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)):
         counts, starts = choices(space)
         parts: list[dict[str, float]] = [{"count": int(n), "start": int(starts[at])} for at, n in enumerate(counts)]
-        return parts, (lambda numbers: int(numbers[0])) if isinstance(space, spaces.Discrete) else whole
+        if isinstance(space, spaces.MultiDiscrete):
+            return parts, whole
+        # They have the type that `space.sample` gives, which `space.contains` checks fastest.
+        options = {float(option): option for option in np.arange(counts[0], dtype=space.dtype) + space.start}
+        return parts, lambda numbers: options[numbers[0]]
     raise Refusal(f"its actions are {space}", "use Box, Discrete, MultiDiscrete or MultiBinary")
 
 
-def unpack(result: Any, method: str, names: str) -> Any:
-    if not isinstance(result, (tuple, list)) or len(result) != names.count(",") + 1:
-        raise Refusal(f"`{method}` gave {result!r:.200}", f"return {names}")
+def unpack(result: Any, method: str, names: tuple[str, ...]) -> Any:
+    if not isinstance(result, (tuple, list)) or len(result) != len(names):
+        raise Refusal(f"`{method}` gave {result!r:.200}", f"return {', '.join(names)}")
     return result
 
 
@@ -138,12 +144,14 @@ class Single:
         self.outcome = struct.Struct("=d??").pack
 
     def reset(self, env: Any, seed: int) -> bytes:
-        return self.flatten(unpack(env.reset(seed=seed), "reset", "observation, info")[0])
+        return self.flatten(unpack(env.reset(seed=seed), "reset", ("observation", "info"))[0])
 
     def step(self, env: Any, numbers: Any) -> bytes:
-        result = unpack(env.step(self.act(numbers)), "step", "observation, reward, terminated, truncated, info")
-        reward = result[1] if type(result[1]) is float else number(result[1])
-        return self.flatten(result[0]) + self.outcome(reward, result[2], result[3])
+        result = env.step(self.act(numbers))
+        if type(result) is not tuple or len(result) != 5:
+            unpack(result, "step", ("observation", "reward", "terminated", "truncated", "info"))
+        seen, reward, ended, cut, _ = result
+        return self.flatten(seen) + self.outcome(reward if type(reward) is float else number(reward), ended, cut)
 
 
 class Parallel:
@@ -172,12 +180,12 @@ class Parallel:
         )
 
     def reset(self, env: Any, seed: int) -> bytes:
-        return self.flatten(unpack(env.reset(seed=seed), "reset", "observations, infos")[0])
+        return self.flatten(unpack(env.reset(seed=seed), "reset", ("observations", "infos"))[0])
 
     def step(self, env: Any, numbers: Any) -> bytes:
         actions = {name: act(numbers[places]) for name, (act, places) in self.actors.items() if name in env.agents}
         seen, rewards, ended, cut, _ = unpack(
-            env.step(actions), "step", "observations, rewards, terminations, truncations, infos"
+            env.step(actions), "step", ("observations", "rewards", "terminations", "truncations", "infos")
         )
         is_over = all(ended.get(name) or cut.get(name) for name in env.agents)
         is_cut = is_over and any(cut[name] and not ended.get(name) for name in cut)
@@ -241,10 +249,8 @@ class Server:
         (count,) = struct.unpack_from("=I", request)
         numbers, envs = struct.unpack_from(f"={count}I", request, 4), self.instances
         if kind == STEP:
-            actions, step = (
-                np.frombuffer(request, np.float32, offset=4 + 4 * count).reshape(count, -1),
-                self.speaker.step,
-            )
+            actions = np.frombuffer(request, np.float32, offset=4 + 4 * count).reshape(count, -1).tolist()
+            step = self.speaker.step
             return b"".join([step(envs[instance], actions[row]) for row, instance in enumerate(numbers)])
         envs.update({instance: self.make() for instance in numbers if instance not in envs})
         seeds = struct.unpack_from(f"={count}I", request, 4 + 4 * count)
