@@ -31,7 +31,7 @@ class Workload:
     warm_up: int = 0
 
 
-IN_PYTHON = ("ppo", "--set=env.id=gymnasium", "--set=stop.steps=512_000", "--set=evaluation.episodes=16")
+IN_PYTHON = ("ppo", "--set=env.id=gymnasium", "--set=evaluation.episodes=16")
 WORKLOADS = {
     "ppo": Workload("steps", {"rejax": "ppo_rejax", "Stable-Baselines3": "ppo_sb3"}, 227e3),
     "td3": Workload("updates", {"SBX": "td3_sbx", "Stable-Baselines3": "td3_sb3"}, 392e6, warm_up=256),

@@ -2,13 +2,14 @@
 
 import json
 import os
+import statistics
 import sys
 import tempfile
 
-from compare import HERE, output_of
+from compare import HERE, ROUNDS, output_of
 
 # Each width with a number of updates that takes a second or more.
-WIDTHS = {32: 2048, 64: 1024, 128: 512, 256: 256, 512: 64, 1024: 32, 2048: 32}
+WIDTHS = {32: 2048, 64: 1024, 128: 512, 256: 256, 512: 64, 1024: 32}
 
 
 def milliseconds(width: int, *sets: str) -> float:
@@ -22,5 +23,6 @@ def milliseconds(width: int, *sets: str) -> float:
 if __name__ == "__main__":
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for width in WIDTHS:
-        native, torch = milliseconds(width), milliseconds(width, "--set=algorithm.device=cpu")
+        rounds = [(milliseconds(width), milliseconds(width, "--set=algorithm.device=cpu")) for _ in range(ROUNDS)]
+        native, torch = map(statistics.median, zip(*rounds, strict=True))
         print(f"width {width}: native {native:.2f} ms, libtorch {torch:.2f} ms, ratio {torch / native:.2f}", flush=True)
