@@ -42,10 +42,8 @@ def observer(space: Any) -> tuple[int, Callable[[Any], bytes]]:
         return Refusal(f"the observation space is {space}, but it gave {shown}", "make the two agree")
 
     def array(value: Any) -> bytes:
-        if type(value) is np.ndarray and value.dtype is single and value.shape == shape:
-            return value.tobytes()
         try:
-            found = np.asarray(value, single)
+            found = np.asarray(value, np.float32)
         except (TypeError, ValueError):
             raise misfit(value) from None
         if found.shape != shape or value is None:
@@ -67,7 +65,7 @@ def observer(space: Any) -> tuple[int, Callable[[Any], bytes]]:
             raise misfit(value) from None
         return b"".join(members[key][1](parts[place]) for place, key in enumerate(members))
 
-    shape, single = getattr(space, "shape", None), np.dtype(np.float32)
+    shape = getattr(space, "shape", None)
     if isinstance(space, (spaces.Box, spaces.MultiBinary)):
         return int(np.prod(space.shape)), array
     if isinstance(space, (spaces.Discrete, spaces.MultiDiscrete)):
@@ -147,10 +145,9 @@ class Single:
         return self.flatten(unpack(env.reset(seed=seed), "reset", ("observation", "info"))[0])
 
     def step(self, env: Any, numbers: Any) -> bytes:
-        result = env.step(self.act(numbers))
-        if type(result) is not tuple or len(result) != 5:
-            unpack(result, "step", ("observation", "reward", "terminated", "truncated", "info"))
-        seen, reward, ended, cut, _ = result
+        seen, reward, ended, cut, _ = unpack(
+            env.step(self.act(numbers)), "step", ("observation", "reward", "terminated", "truncated", "info")
+        )
         return self.flatten(seen) + self.outcome(reward if type(reward) is float else number(reward), ended, cut)
 
 
