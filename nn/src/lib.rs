@@ -19,6 +19,7 @@ pub mod math;
 mod matrix;
 mod mlp;
 mod ops;
+mod orthonormal;
 mod program;
 mod samples;
 #[cfg(feature = "torch")]

@@ -6,6 +6,8 @@ use rollgrid_common::Stream;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::orthonormal::orthonormal;
+
 /// The function applied after a hidden layer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -131,28 +133,10 @@ impl Mlp {
             for (index, weight) in weights[layer.matrix()].iter_mut().enumerate() {
                 let output = index / layer.inputs;
                 let input = index % layer.inputs;
-                let value = if layer.outputs == short { basis[output][input] } else { basis[input][output] };
+                let value = if layer.outputs == short { basis[index] } else { basis[input * long + output] };
                 *weight = (gain * value) as f32;
             }
             weights[layer.bias()].fill(0.0);
         }
     }
-}
-
-/// Draws orthonormal vectors by modified Gram–Schmidt: a library's QR would order its sums by instruction set.
-fn orthonormal(count: usize, length: usize, stream: &mut Stream) -> Vec<Vec<f64>> {
-    let dot = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
-    let mut basis: Vec<Vec<f64>> = Vec::with_capacity(count);
-    for _ in 0..count {
-        let mut vector: Vec<f64> = (0..length).map(|_| stream.normal()).collect();
-        for earlier in &basis {
-            let overlap = dot(&vector, earlier);
-            for (value, along) in vector.iter_mut().zip(earlier) {
-                *value -= overlap * along;
-            }
-        }
-        let norm = dot(&vector, &vector).sqrt();
-        basis.push(vector.into_iter().map(|value| value / norm).collect());
-    }
-    basis
 }
