@@ -15,7 +15,12 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
-SECOND = 'env.id = "cartpole"\nalgorithm.id = "ppo"\nstop.steps = 170_000\nevaluation.episodes = 16\n'
+SECOND = """
+env.id = "cartpole"
+algorithm = { id = "ppo", hidden = [64, 64], envs = 16, rollout_steps = 128, epochs = 4, minibatch = 512 }
+stop.steps = 170_000
+evaluation.episodes = 16
+"""
 EMPTY = """
 env.id = "xor"
 algorithm = { id = "ppo", hidden = [], envs = 1, rollout_steps = 4, epochs = 1 }
@@ -29,7 +34,7 @@ space.algorithm.gamma.uniform = [0, 1]
 """
 GRID = """
 env.id = "pendulum"
-algorithm = { id = "ppo", hidden = [32] }
+algorithm = { id = "ppo", hidden = [32], envs = 16, rollout_steps = 128, minibatch = 512, averaging = 0 }
 stop.steps = 270_000
 [sweep]
 seeds = 3

@@ -136,6 +136,7 @@ impl Client {
             resume,
             code_json,
             allow_changed_code,
+            defaults_json: Some(serde_json::json!(file.recipe.defaults).to_string()),
         });
         let parts = [submission].into_iter().chain(files.values().flat_map(proto::chunks).map(Upload::Chunk));
         let parts: Vec<_> = parts.map(|part| proto::SubmitRequest { part: Some(part) }).collect();

@@ -10,6 +10,7 @@ mod client;
 mod commands;
 mod console;
 mod credentials;
+mod diagnosis;
 mod input;
 mod outputs;
 mod progress;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rollgrid_algorithms::{Policy, dispatch, held_out};
 use rollgrid_common::settings::Table;
-use rollgrid_common::spec::ENV_FILES;
+use rollgrid_common::spec::{ENV_FILES, underlay};
 use rollgrid_common::{Error, Result};
 use rollgrid_coordinator::store::TrialRecord;
 use rollgrid_envs::Split;
@@ -128,7 +128,12 @@ async fn add_baselines(extras: &mut Extras, folder: &RunFolder, trial: usize, co
 async fn write_best_spec(folder: &RunFolder, trial: usize) -> Result<()> {
     let sweep_spec = &folder.run.record.recipe.spec;
     let record = &folder.run.trials[trial];
-    let mut spec = Value::from(sweep_spec.at(record.member.point())?);
+    let mut spec = sweep_spec.at(record.member.point())?;
+    // By itself, this trial might be taken for another task than it was in its sweep.
+    if let Some(tailored) = folder.run.record.recipe.tailored_defaults(&spec, record.member.point()) {
+        underlay(&mut spec, "algorithm", tailored);
+    }
+    let mut spec = Value::from(spec);
     spec["name"] = format!("{:.95}-best", sweep_spec.name).into();
     spec["seed"] = record.seed.into();
     for (key, blob) in folder.files(&folder.recipe(trial)?).await?.blobs() {

@@ -10,8 +10,8 @@ use rollgrid_proto::{RunStatus, State, TrialStatus};
 use rollgrid_report::{BaselineScores, Configuration, Results, format_estimate};
 use serde_json::{Value, json};
 
-use crate::console;
 use crate::spec_file::SpecFile;
+use crate::{console, diagnosis};
 
 const MAX_CONFIGURATIONS: usize = 10;
 const MAX_FAILURES: usize = 5;
@@ -119,8 +119,11 @@ pub fn print_result(status: &RunStatus, file: &SpecFile, json: bool) -> Result<E
              set it to the length that an episode should have"
         ));
     }
+    let diagnosis = diagnosis::no_better_than_random(status, file);
     if json {
-        console::print_json(&to_json(status))?;
+        let mut result = to_json(status);
+        result["warnings"] = status.warnings.iter().chain(&diagnosis).map(String::as_str).collect();
+        console::print_json(&result)?;
     } else {
         console::print(to_text(status))?;
         let only_trial = status.trials.first().filter(|_| status.sweep.is_none());
@@ -129,6 +132,9 @@ pub fn print_result(status: &RunStatus, file: &SpecFile, json: bool) -> Result<E
             let scores = Scores::new(trial.metrics.clone(), &*file.env, &starts)?;
             console::print(format_args!("\n{}", scores.to_text()))?;
         }
+    }
+    if let Some(diagnosis) = diagnosis {
+        console::report(format_args!("warning: {diagnosis}"));
     }
     Ok(if status.state() == State::Succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

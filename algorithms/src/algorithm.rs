@@ -13,8 +13,10 @@ use crate::progress::Progress;
 
 /// The most weights in a trial's networks.
 pub(crate) const MAX_WEIGHTS: u64 = 50_000_000;
-/// The most numbers in the data that a learner holds.
+/// The most numbers in the data of one iteration, which a job may have to carry.
 pub(crate) const MAX_NUMBERS: u64 = 250_000_000;
+/// The most numbers in a replay buffer, which take 16 GB. That is ten million steps of MuJoCo's Humanoid.
+pub(crate) const MAX_REPLAY_NUMBERS: u64 = 4_000_000_000;
 
 /// A value that can be stored and sent.
 pub(crate) trait Data: Serialize + DeserializeOwned + Send + 'static {}
@@ -98,6 +100,9 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
 
     /// Gives the state before the first iteration.
     fn start(&self, env: &dyn Env) -> Result<Self::State>;
+
+    /// Completes a state that has been read from a checkpoint, which may be that of an earlier version.
+    fn restore(&self, _state: &mut Self::State) {}
 
     fn into_warm_start(state: Self::State) -> Self::WarmStart;
 

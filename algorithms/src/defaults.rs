@@ -11,6 +11,8 @@ use rollgrid_common::spec::Recipe;
 use serde::Deserialize;
 use serde_json::Value;
 
+use crate::kind::AlgorithmKind;
+
 /// Settings whose original defaults several environments or algorithms share.
 #[derive(Deserialize)]
 struct Group {
@@ -59,4 +61,18 @@ pub(crate) fn kept_by(earlier: Option<&Recipe>, key: &str, schema: fn() -> Value
     };
     add_missing(&mut kept, key, schema);
     kept
+}
+
+/// Gives the defaults that a warm start's networks may have been shaped by, the likeliest first: the original ones, the
+/// general ones, and each of the tailored ones. Only the settings that decide the shape are kept.
+pub(crate) fn possible_shapes(kind: &AlgorithmKind) -> Vec<Table> {
+    const SHAPE: [&str; 5] = ["hidden", "activation", "layer_norm", "overflow", "dueling"];
+    let mut original = Table::new();
+    add_missing(&mut original, &algorithm_key(kind.id), kind.schema);
+    let mut shapes = vec![original, kind.resolve(&Table::new()).unwrap_or_default()];
+    shapes.extend((kind.tailorings)().into_iter().map(|tailoring| tailoring.defaults));
+    for shape in &mut shapes {
+        shape.retain(|name, _| SHAPE.contains(&name.as_str()));
+    }
+    shapes
 }

@@ -109,16 +109,12 @@ impl Policy {
 
     fn play(&self, envs: &mut dyn VecEnv, count: usize, kernels: Kernels, control: &Control) -> Result<()> {
         envs.redesign(&self.design)?;
-        play(Actor::new(&self.spaces, &self.scaler, &self.model, kernels), envs, count, control)
+        let mut actor = Actor::new(&self.spaces, &self.scaler, &self.model, kernels);
+        play_by(|observations, actions| actor.act(observations, actions), &self.spaces, envs, count, control)
     }
 }
 
-/// Lets `actor` finish the episodes of all `count` environments.
-pub(crate) fn play(mut actor: Actor<'_>, envs: &mut dyn VecEnv, count: usize, control: &Control) -> Result<()> {
-    let spaces = actor.spaces();
-    play_by(|observations, actions| actor.act(observations, actions), spaces, envs, count, control)
-}
-
+/// Lets `act` finish the episodes of all `count` environments.
 fn play_by(
     mut act: impl FnMut(&mut [f32], &mut [f32]),
     spaces: &Spaces,
@@ -126,16 +122,33 @@ fn play_by(
     count: usize,
     control: &Control,
 ) -> Result<()> {
+    play_until(None, |observations, actions, _| act(observations, actions), spaces, envs, count, control).map(drop)
+}
+
+/// Does the same, but stops after `horizon` steps. It says whether that cut an episode.
+///
+/// `act` is also given each environment's last step, since one whose episode is over goes on being observed.
+pub(crate) fn play_until(
+    horizon: Option<u64>,
+    mut act: impl FnMut(&mut [f32], &mut [f32], &[Step]),
+    spaces: &Spaces,
+    envs: &mut dyn VecEnv,
+    count: usize,
+    control: &Control,
+) -> Result<bool> {
     let mut observations = vec![0.0; count * spaces.observation];
     let mut actions = vec![0.0; count * spaces.action.width()];
     let mut steps = vec![Step::default(); count];
-    for _ in 0..MAX_EPISODE_STEPS {
+    for step in 0..MAX_EPISODE_STEPS {
+        if horizon == Some(step) {
+            return Ok(true);
+        }
         control.pulse()?;
         envs.observe(0..count, &mut observations)?;
-        act(&mut observations, &mut actions);
+        act(&mut observations, &mut actions, &steps);
         envs.step(&actions, &mut steps)?;
         if steps.iter().all(Step::is_last) {
-            return Ok(());
+            return Ok(false);
         }
     }
     Err(Error::failure(format!("an episode did not end within {} steps", text::grouped(MAX_EPISODE_STEPS)))

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use crate::algorithm::{Algorithm, TrialSetup};
 use crate::checkpoint::WarmStartFile;
+use crate::tailoring::Tailoring;
 use crate::trial::{Trainer, TypedTrainer};
 
 /// A registered algorithm.
@@ -19,6 +20,8 @@ pub struct AlgorithmKind {
     pub schema: fn() -> Value,
     /// Gives the settings whose defaults differ from those of the algorithm's type.
     presets: fn() -> Value,
+    /// Gives the defaults that depend on the task. Where several apply, the later one wins.
+    pub tailorings: fn() -> Vec<Tailoring>,
     extract_warm_start: fn(&str, &Packet) -> Result<Blob>,
     pub(crate) reformat_warm_start: fn(&Blob) -> Result<Blob>,
     resolve: fn(&Table) -> Result<Table>,
@@ -33,6 +36,7 @@ impl AlgorithmKind {
             id: A::ID,
             schema: settings::schema::<A::Settings>,
             presets: || Value::Null,
+            tailorings: Vec::new,
             extract_warm_start: WarmStartFile::<A>::extract,
             reformat_warm_start: WarmStartFile::<A>::reformat,
             resolve: |table| Ok(settings::to_table(&settings::parse::<A::Settings>("algorithm", table)?)),
@@ -48,6 +52,11 @@ impl AlgorithmKind {
     /// The same algorithm under another name, with other defaults.
     pub(crate) fn variant(self, id: &'static str, presets: fn() -> Value) -> Self {
         Self { id, presets, ..self }
+    }
+
+    /// The same algorithm with defaults that depend on the task.
+    pub(crate) fn tailored(self, tailorings: fn() -> Vec<Tailoring>) -> Self {
+        Self { tailorings, ..self }
     }
 
     /// Extracts what a warm start takes from a checkpoint of this algorithm.

@@ -4,6 +4,7 @@
 //! async code, no protobuf and no clock, so nothing here can depend on where or when a job ran.
 
 mod algorithm;
+mod averaging;
 mod builtin;
 mod checkpoint;
 mod choices;
@@ -26,11 +27,13 @@ mod outcome;
 mod outputs;
 mod policy;
 mod progress;
+mod random_play;
 mod recipe_maker;
 mod registry;
 mod rollout;
 mod schedule;
 mod survey;
+mod tailoring;
 #[cfg(all(test, feature = "torch"))]
 mod torch_tests;
 mod trial;
@@ -43,6 +46,7 @@ pub use kind::AlgorithmKind;
 pub use outcome::Outcome;
 pub use policy::Policy;
 pub use progress::Progress;
+pub use random_play::RandomPlay;
 pub use recipe_maker::{CheckedRecipe, RecipeMaker, UsersCode};
 pub use registry::Registry;
 pub use survey::{TrialPlay, trial_play};

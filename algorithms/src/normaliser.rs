@@ -40,6 +40,21 @@ impl Moments {
         }
     }
 
+    /// Adds all the rows that `other` has had (Chan et al. 1979).
+    pub fn merge(&mut self, other: &Self) {
+        if other.count == 0.0 {
+            return;
+        }
+        let share = other.count / (self.count + other.count);
+        for feature in 0..self.means.len() {
+            let difference = other.means[feature] - self.means[feature];
+            self.means[feature] += share * difference;
+            self.squared_deviations[feature] +=
+                other.squared_deviations[feature] + difference * difference * share * self.count;
+        }
+        self.count += other.count;
+    }
+
     /// Gives a scaler that standardises by the present statistics. With no rows yet, that scaler changes nothing.
     pub fn scaler(&self) -> ObservationScaler {
         if self.count == 0.0 {
@@ -164,6 +179,19 @@ impl Normalisers {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn merged_moments_are_those_of_all_the_rows() {
+        let of = |values: &[f32]| {
+            let mut moments = Moments::new(1);
+            values.iter().for_each(|&value| moments.add(&[value]));
+            moments
+        };
+        let mut merged = of(&[1.0, 2.0, 6.0]);
+        merged.merge(&of(&[]));
+        merged.merge(&of(&[-5.0, 11.0]));
+        assert_eq!(merged.scaler(), of(&[1.0, 2.0, 6.0, -5.0, 11.0]).scaler());
+    }
 
     #[test]
     fn a_small_variance_far_from_zero_is_recovered() {

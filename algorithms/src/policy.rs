@@ -75,10 +75,6 @@ impl<'a> Actor<'a> {
         Self { spaces, scaler, kernels, engine }
     }
 
-    pub fn spaces(&self) -> &'a Spaces {
-        self.spaces
-    }
-
     /// Writes an action for each row of `observations`, which it normalises in place.
     pub fn act(&mut self, observations: &mut [f32], actions: &mut [f32]) {
         self.kernels.vectorise(

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 
 use rollgrid_common::settings::Table;
-use rollgrid_common::spec::{Files, Recipe, Spec, WARM_START};
+use rollgrid_common::spec::{Files, Recipe, Spec, WARM_START, underlay};
 use rollgrid_common::sweep::{Point, Space, Sweep};
 use rollgrid_common::{Blob, BlobId, Error, Result, Spaces, text};
 use rollgrid_envs::Env;
 use rollgrid_nn::Kernels;
+use serde_json::Value;
 
 use crate::checkpoint::warm_start_algorithm;
 use crate::defaults;
 use crate::evaluation::check_metric;
+use crate::kind::AlgorithmKind;
 use crate::registry::Registry;
+use crate::tailoring::tailor;
 
 /// Resolves and checks specs.
 #[derive(Clone, Copy)]
@@ -23,10 +26,13 @@ pub struct RecipeMaker<'a> {
 }
 
 /// Whether the checks may run code that a spec names. A coordinator never does.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum UsersCode {
+#[derive(Clone, Copy)]
+pub enum UsersCode<'a> {
     Run,
-    Skip,
+    /// The defaults that depend on such an environment are taken from those in the client's recipe.
+    Skip {
+        clients_defaults: &'a Table,
+    },
 }
 
 /// A recipe that has been checked against its data.
@@ -34,6 +40,18 @@ pub struct CheckedRecipe {
     pub recipe: Recipe,
     /// The first environment that was built to check it.
     pub env: Option<Arc<dyn Env>>,
+}
+
+/// One trial as its user wrote it, with all that it takes to choose its defaults and to check it.
+#[derive(Clone, Copy)]
+struct TrialDraft<'a> {
+    table: &'a Table,
+    point: &'a Point,
+    /// There is none if the user's code is skipped.
+    env: Option<&'a dyn Env>,
+    files: &'a Files,
+    kernels: Kernels,
+    code: UsersCode<'a>,
 }
 
 impl<'a> RecipeMaker<'a> {
@@ -66,12 +84,14 @@ impl<'a> RecipeMaker<'a> {
     ///
     /// Of a sweep, one trial is checked for each variant, environment, algorithm and set of files. Another trial whose
     /// settings do not go together fails by itself.
-    pub fn make(self, table: &Table, files: &Files, kernels: Kernels, code: UsersCode) -> Result<CheckedRecipe> {
+    pub fn make(self, table: &Table, files: &Files, kernels: Kernels, code: UsersCode<'_>) -> Result<CheckedRecipe> {
         let spec = self.resolve(table)?;
         let mut recipe = Recipe::new(spec.clone(), files);
         let Some(sweep) = &spec.sweep else {
             self.record_defaults(&mut recipe, &spec)?;
-            let env = self.may_build(&spec, code)?.then(|| self.check_trial(&spec, files, kernels)).transpose()?;
+            let env = self.build_env(&spec, files, code)?;
+            let trial = TrialDraft { table, point: &Point::default(), env: env.as_deref(), files, kernels, code };
+            recipe.spec = self.tailor(&mut recipe, trial)?;
             if let Some(env) = &env {
                 record_code(&mut recipe, &**env);
             }
@@ -85,17 +105,20 @@ impl<'a> RecipeMaker<'a> {
                 let trial = recipe.for_trial(point, spec.seed, sweep.stages())?;
                 let sources =
                     (trial.inputs.clone(), ["name", "wrappers"].map(|key| trial.spec.env.settings.get(key).cloned()));
-                if !self.may_build(&trial.spec, code)? || checked_sources.contains(&sources) {
+                if checked_sources.contains(&sources) {
                     continue;
                 }
-                let checked = self.check_trial(&trial.spec, &trial.files_among(files)?, kernels);
-                let env = checked.map_err(|error| locate(error, sweep, point))?;
+                checked_sources.push(sources);
+                let files = &trial.files_among(files)?;
+                let env = self.build_env(&trial.spec, files, code).map_err(|error| locate(error, sweep, point))?;
+                let draft = TrialDraft { table: &spec.at(point)?, point, env: env.as_deref(), files, kernels, code };
+                self.tailor(&mut recipe, draft).map_err(|error| locate(error, sweep, point))?;
+                let Some(env) = env else { continue };
                 if sweep.metric != "return" {
                     Error::catch_panic(|| check_metric(&*env, &sweep.metric))?;
                 }
                 record_code(&mut recipe, &*env);
                 first_env.get_or_insert(env);
-                checked_sources.push(sources);
             }
         }
         Ok(CheckedRecipe { recipe, env: first_env })
@@ -157,20 +180,63 @@ impl<'a> RecipeMaker<'a> {
         Ok(())
     }
 
-    fn may_build(self, trial: &Spec, code: UsersCode) -> Result<bool> {
-        Ok(code == UsersCode::Run || !self.registry.env_kind(&trial.env.id)?.is_users_code)
+    /// Builds a trial's environment, unless that would run code that must be skipped.
+    fn build_env(self, trial: &Spec, files: &Files, code: UsersCode<'_>) -> Result<Option<Arc<dyn Env>>> {
+        if matches!(code, UsersCode::Skip { .. }) && self.registry.env_kind(&trial.env.id)?.is_users_code {
+            return Ok(None);
+        }
+        let env = self.registry.env(trial, files)?;
+        env.check_trainable()?;
+        Ok(Some(env))
     }
 
-    /// Checks one trial's settings against each other, the data and the warm start.
-    fn check_trial(self, spec: &Spec, files: &Files, kernels: Kernels) -> Result<Arc<dyn Env>> {
-        let env = self.registry.env(spec, files)?;
-        env.check_trainable()?;
-        self.check_algorithm_fits(spec, &env.spaces())?;
-        let trainer = self.registry.trainer(spec, env.spaces(), kernels)?;
-        if let Some(warm_start) = files.blobs().get(WARM_START) {
-            trainer.start(&*env, Some(warm_start))?;
+    /// Records in `recipe` the defaults that are tailored to a trial's task. Gives that trial's checked spec.
+    fn tailor(self, recipe: &mut Recipe, trial: TrialDraft<'_>) -> Result<Spec> {
+        let spec = Spec::parse(trial.table)?;
+        let kind = self.registry.algorithm_kind(&spec.algorithm.id)?;
+        if self.earlier.is_some_and(|earlier| earlier.predates_tailoring(kind.id)) {
+            return self.check_trial(trial, &Table::new());
         }
-        Ok(env)
+        let key = recipe.tailored_key(trial.table, trial.point);
+        let clients_choice = match trial.code {
+            UsersCode::Skip { clients_defaults } if trial.env.is_none() => clients_defaults.get(&key),
+            _ => None,
+        };
+        let settled = recipe.defaults.get(&key).or(self.earlier.and_then(|earlier| earlier.defaults.get(&key)));
+        let tailored = match settled.or(clients_choice).and_then(Value::as_object) {
+            Some(tailored) => tailored.clone(),
+            None => {
+                let tailored = tailor((kind.tailorings)(), trial.env.map(Env::spaces).as_ref(), &spec.stop);
+                self.fit_to_warm_start(&kind, trial, tailored)
+            }
+        };
+        let spec = self.check_trial(trial, &tailored)?;
+        recipe.defaults.insert(key, tailored.into());
+        Ok(spec)
+    }
+
+    /// A warm start may come from a run that had other defaults. This adds those that its networks need, if any do.
+    fn fit_to_warm_start(self, kind: &AlgorithmKind, trial: TrialDraft<'_>, tailored: Table) -> Table {
+        if !trial.files.blobs().contains_key(WARM_START) {
+            return tailored;
+        }
+        let shapes = std::iter::once(Table::new()).chain(defaults::possible_shapes(kind));
+        let mut candidates = shapes.map(|shape| tailored.clone().into_iter().chain(shape).collect());
+        candidates.find(|candidate| self.check_trial(trial, candidate).is_ok()).unwrap_or(tailored)
+    }
+
+    /// Resolves one trial's settings, and checks them against each other, the environment and the warm start.
+    fn check_trial(self, trial: TrialDraft<'_>, tailored: &Table) -> Result<Spec> {
+        let mut table = trial.table.clone();
+        underlay(&mut table, "algorithm", tailored);
+        let spec = self.resolve(&table)?;
+        let Some(env) = trial.env else { return Ok(spec) };
+        self.check_algorithm_fits(&spec, &env.spaces())?;
+        let trainer = self.registry.trainer(&spec, env.spaces(), trial.kernels)?;
+        if let Some(warm_start) = trial.files.blobs().get(WARM_START) {
+            trainer.start(env, Some(warm_start))?;
+        }
+        Ok(spec)
     }
 
     fn check_algorithm_fits(self, spec: &Spec, spaces: &Spaces) -> Result<()> {
@@ -207,7 +273,7 @@ fn locate(error: Error, sweep: &Sweep, point: &Point) -> Error {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
+    use serde_json::json;
 
     use super::*;
 
@@ -220,30 +286,49 @@ mod tests {
         maker.check_continues(&recipe, &none, &none).map(|()| recipe)
     }
 
+    /// Makes a run as format 1 did, with the original defaults and none that were tailored.
+    fn make_of_format_1(mut algorithm: Value) -> Recipe {
+        let given = algorithm.as_object_mut().unwrap();
+        defaults::add_missing(given, "algorithm/ppo", Registry::default().algorithm_kind("ppo").unwrap().schema);
+        let mut recipe = make(None, algorithm).unwrap();
+        recipe.defaults.clear();
+        recipe.spec.algorithm.settings.remove("averaging");
+        recipe
+    }
+
     #[test]
-    fn a_run_keeps_a_default_that_has_changed_since_it_began() {
-        let mut earlier = make(None, json!({ "id": "ppo", "gamma": 0.5 })).unwrap();
-        earlier.defaults["algorithm/ppo"]["gamma"] = 0.5.into();
+    fn a_run_keeps_general_and_tailored_defaults_that_have_changed_since_it_began() {
+        let mut earlier = make(None, json!({ "id": "ppo", "envs": 5, "gamma": 0.5 })).unwrap();
+        earlier.defaults["algorithm/ppo"]["envs"] = 5.into();
+        earlier.defaults["algorithm/ppo for its task"]["gamma"] = 0.5.into();
         assert_eq!(make(Some(&earlier), json!({ "id": "ppo" })).unwrap(), earlier);
     }
 
     #[test]
     fn a_setting_that_is_taken_out_of_the_spec_is_a_change() {
-        let mut earlier = make(None, json!({ "id": "ppo", "gamma": 0.5 })).unwrap();
-        assert_eq!(make(Some(&earlier), json!({ "id": "ppo" })).unwrap_err().key(), Some("algorithm.gamma"));
-        // A run of format 1 recorded no defaults, and had none of the settings that have come since.
-        earlier.defaults.clear();
-        earlier.spec.algorithm.settings.remove("choices");
-        assert_eq!(make(Some(&earlier), json!({ "id": "ppo" })).unwrap_err().key(), Some("algorithm.gamma"));
+        let algorithm = json!({ "id": "ppo", "gamma": 0.5 });
+        for earlier in [make(None, algorithm.clone()).unwrap(), make_of_format_1(algorithm)] {
+            assert_eq!(make(Some(&earlier), json!({ "id": "ppo" })).unwrap_err().key(), Some("algorithm.gamma"));
+        }
     }
 
     #[test]
-    fn a_run_from_before_a_setting_existed_gets_its_original_default() {
-        let mut earlier = make(None, json!({ "id": "ppo", "epochs": 4 })).unwrap();
-        earlier.spec.algorithm.settings.remove("epochs");
-        earlier.defaults["algorithm/ppo"].as_object_mut().unwrap().remove("epochs");
-        assert_eq!(make(Some(&earlier), json!({ "id": "ppo" })).unwrap().spec.algorithm.settings["epochs"], 4);
-        assert!(make(Some(&earlier), json!({ "id": "ppo", "epochs": 5 })).is_err());
+    fn a_run_from_before_a_setting_existed_gets_its_original_default_and_no_tailored_one() {
+        let earlier = make_of_format_1(json!({ "id": "ppo" }));
+        let continued = make(Some(&earlier), json!({ "id": "ppo" })).unwrap();
+        assert_eq!(continued.spec.algorithm.settings["averaging"], 0.0);
+        assert_eq!(continued.spec.algorithm.settings["gamma"], 0.98);
+        assert_eq!(make(Some(&continued), json!({ "id": "ppo" })).unwrap(), continued);
+        assert!(make(Some(&earlier), json!({ "id": "ppo", "averaging": 0.5 })).is_err());
+    }
+
+    #[test]
+    fn a_run_that_is_submitted_again_takes_on_no_tailored_defaults() {
+        let mut today = make(None, json!({ "id": "ppo" })).unwrap();
+        let mut earlier = today.clone();
+        earlier.defaults.remove("algorithm/ppo for its task").unwrap();
+        today.keep_defaults_of(&earlier);
+        assert_eq!(today.defaults, earlier.defaults);
     }
 
     /// Whoever adds a setting must say what it is for the runs that were stored without it.

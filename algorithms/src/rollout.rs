@@ -146,7 +146,13 @@ impl RolloutEnvs {
 }
 
 /// Plays random actions and gives every observation to `on_observation`, so that a normaliser can be calibrated.
-pub(crate) fn observe_random_play(env: &dyn Env, seed: u64, mut on_observation: impl FnMut(&[f32])) -> Result<()> {
+///
+/// If most of the episodes that ended were terminated, and not cut by a time limit, it gives their mean length.
+pub(crate) fn observe_random_play(
+    env: &dyn Env,
+    seed: u64,
+    mut on_observation: impl FnMut(&[f32]),
+) -> Result<Option<f64>> {
     let spaces = env.spaces();
     let env_count = if env.capacity().is_movable { CALIBRATION_ENVS } else { 1 };
     let states = EnvState::start_training(env, seed, env_count)?;
@@ -154,13 +160,19 @@ pub(crate) fn observe_random_play(env: &dyn Env, seed: u64, mut on_observation: 
     let mut stream = Stream::new(seed, Purpose::Calibration, 0, 0);
     let mut observations = vec![0.0; env_count * spaces.observation];
     let mut actions = vec![0.0; env_count * spaces.action.width()];
+    let mut episodes = 0;
+    let mut terminations = 0;
     for _ in 0..CALIBRATION_STEPS * CALIBRATION_ENVS / env_count {
         envs.observe(0..env_count, &mut observations)?;
         for observation in observations.chunks_exact(spaces.observation) {
             on_observation(observation);
         }
         spaces.action.draw(&mut stream, &mut actions);
-        envs.step(&actions, |_, _, _| Ok(()))?;
+        envs.step(&actions, |_, _, step| {
+            episodes += usize::from(step.is_last());
+            terminations += usize::from(step.terminated);
+            Ok(())
+        })?;
     }
-    Ok(())
+    Ok((2 * terminations > episodes).then(|| (CALIBRATION_STEPS * CALIBRATION_ENVS) as f64 / episodes as f64))
 }

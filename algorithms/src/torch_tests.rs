@@ -119,6 +119,13 @@ fn actor_critics_agree() {
 }
 
 #[test]
+fn soft_actor_critics_agree() {
+    let small = off_policy_settings("sac", json!({ "hidden": [32, 32], "envs": 4, "rollout_steps": 32 }));
+    compare::<off_policy::Sac, _>("pendulum", small.clone());
+    compare::<off_policy::Sac, _>("campus-microgrid", off_policy::per_agent(small));
+}
+
+#[test]
 fn q_learners_agree() {
     let dqn = off_policy_settings("dqn", json!({ "target_update": 3 }));
     compare::<off_policy::Dqn, _>("cartpole", dqn);

@@ -99,7 +99,10 @@ impl<A: Algorithm> Trainer for TypedTrainer<A> {
     }
 
     fn resume(&self, checkpoint: &Packet) -> Result<Box<dyn Trial>> {
-        Ok(self.trial(CheckpointHeader::of(checkpoint)?, read_state::<A>(checkpoint)?))
+        let header = CheckpointHeader::of(checkpoint)?;
+        let mut state = read_state::<A>(checkpoint)?;
+        self.algorithm.restore(&mut state);
+        Ok(self.trial(header, state))
     }
 
     fn runner(&self) -> Box<dyn Runner> {

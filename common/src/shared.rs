@@ -40,7 +40,8 @@ fn replace_parts(parts: &[Blob]) -> Vec<Blob> {
     PARTS.replace(parts.iter().map(|blob| (blob.id(), blob.clone())).collect()).into_values().collect()
 }
 
-/// A large array of numbers that is cheap to clone. Its blob is raw and has no schema, so it must hold no struct.
+/// A large array of numbers that is cheap to clone. Its blob is raw and has no schema, so the layout of a stored
+/// one can never change.
 pub struct Shared<T> {
     value: Arc<T>,
     encoded: Arc<OnceLock<Blob>>,

@@ -42,6 +42,8 @@ struct Damage {
 pub(crate) struct Submission {
     pub spec: Table,
     pub files: Files,
+    /// The defaults in the client's own recipe.
+    pub defaults: Table,
     /// The run to continue. Without one, it is the run that the spec and the files make, if that exists.
     pub resume: Option<String>,
     pub allow_changed_code: bool,
@@ -73,13 +75,16 @@ impl Coordinator {
     }
 
     pub(crate) async fn start(&self, submission: Submission) -> Result<Started> {
-        let Submission { spec, files, resume, allow_changed_code } = submission;
+        let Submission { spec, files, defaults, resume, allow_changed_code } = submission;
         let resumed = resume.map(|run| self.find(&run)).transpose()?;
         let resumed_recipe = resumed.as_ref().map(|id| self.recipe(id)).transpose()?;
         let this = self.clone();
         let checked = tokio::task::spawn_blocking(move || {
             let maker = RecipeMaker::new(this.registry()).continuing(resumed_recipe.as_ref());
-            Ok::<_, Error>((maker.make(&spec, &files, this.kernels(), UsersCode::Skip)?.recipe, files))
+            Ok::<_, Error>((
+                maker.make(&spec, &files, this.kernels(), UsersCode::Skip { clients_defaults: &defaults })?.recipe,
+                files,
+            ))
         });
         let (mut recipe, files) = checked.await.map_err(|error| Error::failure(error.to_string()))??;
 
@@ -110,7 +115,7 @@ impl Coordinator {
             if !allow_changed_code {
                 recipe.check_same_code(&earlier)?;
             }
-            recipe.defaults.extend(earlier.defaults.clone());
+            recipe.keep_defaults_of(&earlier);
             if is_running && recipe == earlier {
                 return Ok(Started { id, existed });
             }

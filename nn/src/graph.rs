@@ -7,6 +7,9 @@ use crate::mlp::{Activation, Layer, Mlp};
 use crate::ops::{Binary, Unary};
 use crate::program::{Node, Op, Program};
 
+/// This keeps the normalisation of a layer whose sums are all zero finite.
+const LAYER_NORM_EPSILON: f32 = 1e-5;
+
 /// A graph records the operations on its [`Var`]s, in the order in which they are written. That order is part of every
 /// result, since it fixes the order in which gradients are summed.
 #[derive(Default)]
@@ -84,9 +87,14 @@ impl<'g> Var<'g> {
         mlp.layers().iter().fold(self, |input, layer| input.dense(layer.clone()))
     }
 
+    /// Does the same with layer normalisation before each activation.
+    pub fn through_normalised(self, mlp: &Mlp) -> Self {
+        mlp.layers().iter().fold(self, |input, layer| input.dense(layer.linear()).finish_layer(layer, true))
+    }
+
     /// Gives the output of a network with factorised noise on every weight (Fortunato et al. 2018, eqs. 10 and 11).
     /// `mu` and `sigma` hold each weight's μ and σ, and the weights from `noise_offset` on hold [`Mlp::draw_noise`].
-    pub fn through_noisy(self, mu: &Mlp, sigma: &Mlp, noise_offset: usize) -> Self {
+    pub fn through_noisy(self, mu: &Mlp, sigma: &Mlp, noise_offset: usize, has_layer_norm: bool) -> Self {
         let mut value = self;
         let mut offset = noise_offset;
         for (mu, sigma) in mu.layers().iter().zip(sigma.layers()) {
@@ -96,9 +104,26 @@ impl<'g> Var<'g> {
             let noisy_input = value * self.graph.weights(input_noise);
             let perturbation = noisy_input.dense(sigma.linear()) * self.graph.weights(output_noise);
             let sum = value.dense(mu.linear()) + perturbation;
-            value = mu.activation.map_or(sum, |activation| sum.activate(activation));
+            value = sum.finish_layer(mu, has_layer_norm);
         }
         value
+    }
+
+    /// Turns the weighted sums of `layer` into its output.
+    fn finish_layer(self, layer: &Layer, has_layer_norm: bool) -> Self {
+        let Some(activation) = layer.activation else { return self };
+        if has_layer_norm { self.normalise().activate(activation) } else { self.activate(activation) }
+    }
+
+    /// Divides the features by their root mean square (Zhang and Sennrich 2019), with no learned gain.
+    fn normalise(self) -> Self {
+        let mean_square = self.square().sum() / self.width() as f32 + LAYER_NORM_EPSILON;
+        self * (-0.5 * mean_square.ln()).exp()
+    }
+
+    /// Gives the same features as constants, through which no gradient flows.
+    pub fn detach(self) -> Self {
+        self.graph.push(Op::Slice { start: 0, input: self.node }, self.width(), false)
     }
 
     fn dense(self, layer: Layer) -> Self {

@@ -8,7 +8,7 @@ use std::f32::consts::{FRAC_1_SQRT_2, LOG2_E};
 const LN_2_HIGH: f32 = 355.0 / 512.0;
 const LN_2_LOW: f32 = (std::f64::consts::LN_2 - LN_2_HIGH as f64) as f32;
 /// This is ½ ln 2π.
-pub(crate) const HALF_LN_TAU: f32 = 0.918_938_5;
+pub const HALF_LN_TAU: f32 = 0.918_938_5;
 
 /// Evaluates the polynomial with these coefficients, lowest power first.
 #[inline(always)]

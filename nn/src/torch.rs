@@ -137,7 +137,7 @@ impl Torch {
                 }
                 Op::Project { masses, positions } => project(&values[masses].detach(), &values[positions].detach()),
             };
-            values.push(value);
+            values.push(if node.requires_gradient { value } else { value.detach() });
         }
         ForwardPass { values, leaves }
     }

@@ -35,7 +35,7 @@ fn case(activation: Activation, samples: usize) -> Case {
     let noise = layout.reserve(head_sigma.noise_size());
 
     let trunk = graph.fields(0..4).through(&trunk_network);
-    let head = trunk.through_noisy(&head_mu, &head_sigma, noise.start);
+    let head = trunk.through_noisy(&head_mu, &head_sigma, noise.start, true);
     let mean = trunk.through(&mean_network);
     let gaussian = mean.through(&frozen_network).concat(graph.weights(log_std));
     let mut loss = head.slice(1..3).clamp(mean, mean + graph.scalar(0)).square().sum();

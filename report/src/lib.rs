@@ -18,6 +18,6 @@ mod tensorboard;
 pub use cluster::{Cluster, RunRow, WorkerRow, cluster_page, notice_page};
 pub use layout::ROWS;
 pub use page::{BaselineScores, Extras, run_page};
-pub use results::{Configuration, Results, SweptSetting, format_estimate};
+pub use results::{Configuration, Results, SweptSetting, format_estimate, params};
 pub use tables::{configurations_csv, history_csv, trials_csv};
 pub use tensorboard::event_file;

@@ -85,7 +85,7 @@ pub(crate) fn format_value(value: &Value) -> String {
 }
 
 /// Gives a trial's swept settings, by dotted key.
-pub(crate) fn params(trial: &TrialStatus) -> BTreeMap<String, Value> {
+pub fn params(trial: &TrialStatus) -> BTreeMap<String, Value> {
     serde_json::from_str(&trial.params_json).unwrap_or_default()
 }
 

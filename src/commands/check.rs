@@ -4,9 +4,11 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use rollgrid_algorithms::trial_play;
+use rollgrid_common::settings::Table;
+use rollgrid_common::spec::Recipe;
 use rollgrid_common::{Error, Result, text};
 use rollgrid_envs::{Env, Survey};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::context::Context;
 use crate::console;
@@ -16,7 +18,7 @@ use crate::spec_source::SpecSource;
 
 pub async fn check(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let SpecFile { recipe, env, .. } = SpecFile::check(SpecSource::read(arguments)?, None, context).await?;
-    let spec = recipe.spec;
+    let spec = &recipe.spec;
     let notes = env.notes();
     console::notes(notes.clone());
     let about = match &spec.sweep {
@@ -28,13 +30,27 @@ pub async fn check(arguments: Arguments, context: &Context) -> Result<ExitCode> 
         None => format!("`{}` on `{}`, with {}", spec.algorithm.id, spec.env.id, env.spaces()),
     };
     let survey = survey(&*env).map_err(|error| Error::input(error.to_string()))?;
-    let text = format!("{} is valid: {about}\n\n{}", spec.name, survey_table(&survey));
+    let text = format!("{} is valid: {about}\n\n{}{}", spec.name, survey_table(&survey), chosen_settings(&recipe));
     let mut found = json!(survey);
     // Without a timing in it, the JSON of a Rust environment's spec is the same each time, and can be compared.
     if env.survey().is_none() {
         found["steps_per_second"].take();
     }
     context.finish(json!({ "name": spec.name, "spec": spec, "env": found, "notes": notes }), text)
+}
+
+/// Lists a run's `[algorithm]` settings. A sweep's trials differ in those, so it lists its tailored defaults instead.
+fn chosen_settings(recipe: &Recipe) -> String {
+    let section = |heading: &str, settings: &Table| {
+        let as_row =
+            |(name, value): (&String, &Value)| Some(vec![name.clone(), toml::Value::try_from(value).ok()?.to_string()]);
+        format!("\n\n{heading}:\n{}", console::table(&settings.iter().filter_map(as_row).collect::<Vec<_>>(), 2))
+    };
+    if recipe.spec.sweep.is_none() {
+        return section("`[algorithm]`, with the defaults for this task", &recipe.spec.algorithm.settings);
+    }
+    let tailored = recipe.all_tailored_defaults().filter(|(_, defaults)| !defaults.is_empty());
+    tailored.map(|(key, defaults)| section(&format!("The defaults of {key}"), defaults)).collect()
 }
 
 /// A Python environment has been surveyed by the time it is built. Any other is played here.

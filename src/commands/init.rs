@@ -103,7 +103,7 @@ fn starter(given: &Value, registry: &Registry) -> Result<String> {
         let id = given[table]["id"].as_str();
         let schema = match (table.as_str(), id) {
             ("env", Some(id)) => (registry.env_kind(id)?.schema)(),
-            (_, Some(id)) => (registry.algorithm_kind(id)?.schema)(),
+            (_, Some(id)) => super::schema::algorithm_schema(&registry.algorithm_kind(id)?),
             _ => schema.clone(),
         };
         text += &format!("\n{}[{table}]\n", comment(schema["description"].as_str().unwrap_or_default()));
@@ -129,9 +129,15 @@ fn optional_table(key: &str, schema: &Value, defaults: &Value) -> String {
 fn setting(name: &str, schema: &Value, value: &Value, given: &Value) -> String {
     let keys: Vec<&str> = settings::fields(schema).map(|(key, _)| key.as_str()).collect();
     let keys = if keys.is_empty() { String::new() } else { format!(" Its keys are {}.", text::list(keys)) };
-    let value = toml::Value::try_from(value).map(|value| format!(" {value}")).unwrap_or_default();
+    let mut value = toml::Value::try_from(value).map(|value| format!(" {value}")).unwrap_or_default();
+    let mut explanation = super::schema::explain(schema) + &keys;
+    // No single value is the default until the environment has been built.
+    if let Some(defaults) = super::schema::tailored_defaults(schema).filter(|_| given.is_null()) {
+        explanation += &format!(" Default: {defaults}.");
+        value.clear();
+    }
     let mark = if given.is_null() { "#" } else { "" };
-    format!("\n{}{mark}{name} ={value}\n", comment(&(super::schema::explain(schema) + &keys)))
+    format!("\n{}{mark}{name} ={value}\n", comment(&explanation))
 }
 
 fn comment(text: &str) -> String {

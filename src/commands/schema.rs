@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use rollgrid_algorithms::Registry;
+use rollgrid_algorithms::{AlgorithmKind, Registry};
 use rollgrid_common::settings::{self, Table};
 use rollgrid_common::spec::Spec;
 use rollgrid_common::{Result, text};
@@ -34,6 +34,9 @@ same keys share a section, whose Default column gives the first one's value and 
 
 This page is the output of `rollgrid schema --markdown`.
 ";
+
+/// Under this keyword, a setting's schema has each default that depends on the task, by its condition in words.
+const TAILORED: &str = "x-tailored-defaults";
 
 /// An environment or an algorithm, with the schema of its settings.
 struct Kind {
@@ -70,14 +73,32 @@ fn kind_tables(registry: &Registry) -> [KindTable; 2] {
     let envs = registry.envs().iter().map(|env| Kind { id: env.id, schema: (env.schema)() }).collect();
     let mut algorithms = Vec::new();
     for algorithm in registry.algorithms() {
-        // Algorithms that share a schema differ in their defaults, so each gets its own written in.
-        let mut schema = (algorithm.schema)();
-        for (name, default) in algorithm.resolve(&Table::new()).unwrap_or_default() {
-            schema["properties"][name]["default"] = default;
-        }
-        algorithms.push(Kind { id: algorithm.id, schema });
+        algorithms.push(Kind { id: algorithm.id, schema: algorithm_schema(algorithm) });
     }
     [KindTable { key: "env", kinds: envs }, KindTable { key: "algorithm", kinds: algorithms }]
+}
+
+/// Algorithms that share a schema differ in their defaults, so this writes each one's own in.
+pub fn algorithm_schema(algorithm: &AlgorithmKind) -> Value {
+    let mut schema = (algorithm.schema)();
+    for (name, default) in algorithm.resolve(&Table::new()).unwrap_or_default() {
+        schema["properties"][name]["default"] = default;
+    }
+    for tailoring in (algorithm.tailorings)() {
+        for (name, default) in tailoring.defaults {
+            schema["properties"][name][TAILORED][tailoring.condition.describe()] = default;
+        }
+    }
+    schema
+}
+
+/// Writes a setting's general default, and any that depend on the task, unless it has none of those.
+pub fn tailored_defaults(field: &Value) -> Option<String> {
+    let mut parts = Vec::from_iter(as_toml(&field["default"]));
+    for (condition, default) in field[TAILORED].as_object()? {
+        parts.push(format!("{} {condition}", as_toml(default)?));
+    }
+    Some(parts.join(", or "))
 }
 
 fn json_schema(tables: [KindTable; 2]) -> Value {
@@ -200,8 +221,13 @@ fn defaults_cell(name: &str, schema: &Value, relatives: &[Kind]) -> String {
     parts.join("; ")
 }
 
-/// Writes a setting's default as TOML, unless it is null or empty text.
 fn format_default(name: &str, schema: &Value) -> Option<String> {
-    let value = toml::Value::try_from(&schema["properties"][name]["default"]).ok()?;
+    let field = &schema["properties"][name];
+    tailored_defaults(field).or_else(|| as_toml(&field["default"]))
+}
+
+/// Writes a value as TOML, unless it is null or empty text.
+fn as_toml(value: &Value) -> Option<String> {
+    let value = toml::Value::try_from(value).ok()?;
     (value.as_str() != Some("")).then(|| format!("`{value}`"))
 }

@@ -23,7 +23,7 @@ fn the_cartpole_is_balanced() {
 
 #[test]
 fn the_pendulum_is_swung_up() {
-    check_examples_reach("pendulum", &["ppo", "td3", "ddpg", "d3pg", "cma-es", "es"], -200.0);
+    check_examples_reach("pendulum", &["ppo", "sac", "td3", "ddpg", "d3pg", "cma-es", "es"], -200.0);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod bad_input;
 mod cluster;
 mod data;
+mod defaults;
 mod definitions;
 mod faults;
 mod golden;

@@ -55,6 +55,13 @@ fn other_kinds_of_state() {
         "td3",
         "--set env.id=campus-microgrid --set env.max_steps= --set env.trading=true --set env.training_weeks=2 --set env.evaluation_weeks=1 --set algorithm.online=true --set algorithm.exploration=noisy",
     );
+    check_same_bits(
+        "sac",
+        "--set algorithm.averaging=1 --set algorithm.pink_noise=0.5 --set algorithm.gradient_shards=2",
+    );
+    let ars = "--set algorithm.update=ars --set algorithm.update_normalizer=true --set algorithm.horizon_growth=0.01";
+    let restarting = "--set algorithm.episode_growth=0.5 --set algorithm.patience=1";
+    check_same_bits("es", &format!("{ars} {restarting} --set env.id=cartpole --set env.max_steps=200"));
     check_same_bits("ddpg", "--set algorithm.exploration=ou");
     check_same_bits("cma-es", "--set algorithm.covariance=diagonal");
     check_same_bits("neat", "--set algorithm.feed_forward=false --set env.id=cartpole");

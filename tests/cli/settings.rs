@@ -103,6 +103,7 @@ fn every_ppo_setting_takes_effect() {
         "value_weight=2",
         "entropy_weight=0.1",
         "max_grad_norm=0.01",
+        "averaging=1",
         "normalize_observations=false",
         "normalize_rewards=false",
         "normalize_advantages=false",
@@ -131,7 +132,11 @@ const OFF_POLICY: &[&str] = &[
     "max_grad_norm=0.001",
     "v_min=-1",
     "v_max=1",
-    "noisy_std=0.1",
+    "overflow=false",
+    "atoms=1",
+    "atoms=1 normalize_rewards=false",
+    "atoms=1 normalize_rewards=false critic_loss=huber",
+    "averaging=1",
     "atoms=7",
     "n_step=2",
     "normalize_observations=false",
@@ -157,8 +162,25 @@ fn every_actor_critic_setting_takes_effect() {
         "target_noise=0.1",
         "target_noise_clip=0.1",
         "saturation_penalty=1",
+        "noisy_std=0.1",
+        "layer_norm=true",
     ];
     check_algorithm("td3", "atoms=5 exploration=noisy", &[OFF_POLICY, &own].concat(), &[DEVICE]);
+}
+
+#[test]
+fn every_sac_setting_takes_effect() {
+    let own = [
+        "tau=0.5",
+        "critics=3",
+        "policy_delay=2",
+        "temperature=0.5",
+        "learn_temperature=false",
+        "target_entropy=0.69",
+        "pink_noise=0",
+        "layer_norm=false",
+    ];
+    check_algorithm("sac", "atoms=5", &[OFF_POLICY, &own].concat(), &[DEVICE]);
 }
 
 #[test]
@@ -172,6 +194,9 @@ fn every_q_learning_setting_takes_effect() {
         "noisy=false",
         "priority_exponent=0",
         "priority_correction=1",
+        "noisy_std=0.1",
+        "layer_norm=true",
+        "max_hold=9",
     ];
     check_algorithm("rainbow", "", &[OFF_POLICY, &own].concat(), &[DEVICE]);
 }
@@ -192,13 +217,26 @@ fn every_desga_setting_takes_effect() {
 }
 
 /// These changes cover the settings that all evolutionary algorithms have.
-const EVOLUTION: &[&str] = &["episodes=2", "validation_episodes=2", "normalize_observations=false", "population=12"];
+const EVOLUTION: &[&str] = &[
+    "episodes=2",
+    "validation_episodes=2",
+    "episode_growth=0.5",
+    "stop.iterations=22",
+    "stop.iterations=22 validation_interval=2",
+    "normalize_observations=false",
+    "update_normalizer=true",
+    "population=12",
+    // Only where random actions end an episode early is there a horizon.
+    "env.id=cartpole env.max_steps=200",
+    "env.id=cartpole env.max_steps=200 horizon_growth=0.01",
+];
 /// These cover the further settings of the two that search the weights of a fixed network.
 const FIXED_NETWORK: &[&str] = &[
     "hidden=[8]",
     "activation=tanh",
     "sigma=0.2",
     "weight_decay=500",
+    "patience=1",
     // Only some environments have a design to search.
     "env.id=mass-spring-damper",
     "env.id=mass-spring-damper design=from_env",
@@ -206,7 +244,7 @@ const FIXED_NETWORK: &[&str] = &[
 
 #[test]
 fn every_es_setting_takes_effect() {
-    let own = ["learning_rate=0.01", "annealing=0.9"];
+    let own = ["learning_rate=0.01", "annealing=0.9", "update=ars", "update=ars top_share=1"];
     check_algorithm("es", "", &[EVOLUTION, FIXED_NETWORK, &own].concat(), &[]);
 }
 
@@ -216,8 +254,8 @@ fn every_cma_es_setting_takes_effect() {
         "covariance=diagonal",
         "active=false",
         // Every episode of one step has the same return, so the search stops after 150 generations.
-        "env.id=cartpole env.max_steps=1 stop.iterations=160",
-        "env.id=cartpole env.max_steps=1 stop.iterations=160 restarts=0",
+        "env.id=cartpole env.max_steps=1 stop.iterations=160 patience=0",
+        "env.id=cartpole env.max_steps=1 stop.iterations=160 patience=0 restarts=0",
     ];
     check_algorithm("cma-es", "", &[EVOLUTION, FIXED_NETWORK, &own].concat(), &[]);
 }
@@ -280,7 +318,7 @@ fn every_neat_setting_takes_effect() {
 fn a_search_that_is_stuck_restarts_and_then_ends_with_its_reason() {
     let desk = Desk::with("cma-es");
     // An episode of one step always has the same return.
-    let flat = "run tiny.toml --set env.id=cartpole --set env.max_steps=1 --set stop.iterations=9999 --set algorithm.restarts=1";
+    let flat = "run tiny.toml --set env.id=cartpole --set env.max_steps=1 --set stop.iterations=9999 --set algorithm.restarts=1 --set algorithm.patience=0";
     let trial = &desk.json(flat)["trials"][0];
     assert_eq!(trial["stop_reason"], "tol_fun");
     // Each search waits 10 + 30 × 65 weights / population generations.

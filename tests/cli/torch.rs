@@ -7,7 +7,7 @@ use crate::support::{Desk, ended, hash, wait_until};
 
 #[test]
 fn a_checkpoint_continues_on_the_other_back_end() {
-    for algorithm in ["ppo", "ddpg", "td3", "d3pg", "dqn", "rainbow"] {
+    for algorithm in ["ppo", "sac", "ddpg", "td3", "d3pg", "dqn", "rainbow"] {
         let desk = Desk::with(algorithm);
         desk.json("run tiny.toml --set stop.iterations=3");
         desk.json("run tiny.toml --set stop.iterations=5 --set algorithm.device=cpu");

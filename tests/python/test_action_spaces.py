@@ -52,6 +52,20 @@ def test_q_learning_learns_masked_and_mixed_actions(desk, name, algorithm, least
     assert train(desk, name, f"{algorithm}, {Q_LEARNING}", 4000) >= least
 
 
+@pytest.mark.parametrize(
+    "algorithm",
+    ['id = "td3"', 'id = "sac"', 'id = "d3pg", atoms = 5', 'id = "dqn", levels = 2', 'id = "rainbow", levels = 2'],
+)
+def test_a_critic_counts_a_rare_large_loss(desk, algorithm):
+    """No cover costs 2 on average, but mostly nothing. Full cover costs 1."""
+    write_spec(
+        desk, "tasks:Insurance", f"{algorithm}, hidden = [16], warmup_steps = 4000, updates_per_step = 0.5", 7000
+    )
+    desk.json("run tiny.toml --out run")
+    desk.json("export run --examples live.csv")
+    assert pd.read_csv(desk.folder / "live.csv").filter(like="action").iloc[0, 0] > 0.8
+
+
 @pytest.mark.parametrize("extension", ["double = false", "double = true, atoms = 21, dueling = true"])
 def test_a_target_heeds_the_next_mask(desk, extension):
     algorithm = f'id = "dqn", {Q_LEARNING}, {RAW_VALUES}, {extension}'.replace("gamma = 0.5", "gamma = 1")

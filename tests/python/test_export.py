@@ -23,6 +23,7 @@ CASES = {
     "ppo gaussian": (PENDULUM, 'id = "ppo"'),
     "ppo beta": ('id = "home-battery"', 'id = "ppo", distribution = "beta", activation = "relu"'),
     "ppo categorical": (CARTPOLE, 'id = "ppo", normalize_observations = false'),
+    "sac": (PENDULUM, f'id = "sac", {REPLAY}'),
     "td3": (PENDULUM, f'id = "td3", {REPLAY}'),
     "d3pg noisy": (PENDULUM, f'id = "d3pg", exploration = "noisy", {REPLAY}'),
     "dqn": (CARTPOLE, f'id = "dqn", {REPLAY}'),

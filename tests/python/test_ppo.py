@@ -142,3 +142,12 @@ def test_three_agents_learn_simple_spread_better_than_random_ones(desk):
             total += sum(env.step({agent: random.integers(5) for agent in env.agents})[1].values())
     (desk.folder / "tiny.toml").write_text((ROOT / "examples/simple-spread-mappo.toml").read_text())
     assert desk.trial("run tiny.toml")["return"] > total / episodes + 5
+
+
+def test_a_sweeps_trial_gets_the_defaults_for_spaces_that_its_coordinator_cannot_see(desk):
+    spec = 'env = { id = "gymnasium", name = "tasks:Guess" }\nstop.iterations = 1\nevaluation.episodes = 1\n'
+    (desk.folder / "bare.toml").write_text(spec + 'algorithm = { id = "ppo", rollout_steps = 8 }')
+    assert desk.json("check bare.toml")["spec"]["algorithm"]["entropy_weight"] > 0
+    alone = desk.trial("run bare.toml --out alone")
+    swept = desk.trial("run bare.toml --out swept --set sweep.confirmation_seeds=0")
+    assert swept["policy_sha256"] == alone["policy_sha256"]

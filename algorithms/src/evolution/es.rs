@@ -1,4 +1,5 @@
 //! The evolution strategy of Salimans et al. (2017), with mirrored sampling, centred ranks, Adam and weight decay.
+//! With `update = "ars"` it is augmented random search instead (Mania et al. 2018), which needs far fewer candidates.
 //!
 //! A candidate is the mean plus noise that follows from the seed, the generation and the candidate's number. So a job
 //! carries the mean once and a range of numbers, and only fitness comes back.
@@ -9,11 +10,13 @@ use rollgrid_common::{Error, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_nn::{Adam, Kernels};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::network::{Network, NetworkCandidate, NetworkSettings};
-use super::search::{FitnessSettings, Search, SearchReport, ranking};
+use super::search::{FitnessSettings, Search, SearchReport, ranking, step_budget_defaults};
 use crate::algorithm::TrialSetup;
 use crate::policy::PolicyModel;
+use crate::tailoring::{Condition, Tailoring};
 
 const ADAM_EPSILON: f32 = 1e-8;
 /// Annealing stops at this factor, which keeps the gradient, which is divided by `sigma`, finite.
@@ -31,7 +34,13 @@ pub(crate) struct Settings {
     /// The deviation of the change to each weight.
     #[schemars(range(min = 1e-9, max = 1000))]
     sigma: f64,
-    /// Adam's step size.
+    /// How the weights move: by Adam on the gradient of the candidates' ranks (`adam`), or along the best pairs'
+    /// directions, by their returns over those returns' deviation (`ars`).
+    update: Update,
+    /// For `ars`: the share of the pairs that count. A pair is as good as the better of its two.
+    #[schemars(extend("exclusiveMinimum" = 0), range(max = 1))]
+    top_share: f64,
+    /// The step size.
     #[schemars(range(min = 0, max = 1000))]
     learning_rate: f64,
     /// How strongly the gradient pulls each weight towards zero.
@@ -48,11 +57,27 @@ impl Default for Settings {
             network: NetworkSettings::default(),
             population: 64,
             sigma: 0.1,
+            update: Update::Adam,
+            top_share: 0.5,
             learning_rate: 0.05,
             weight_decay: 0.005,
             annealing: 1.0,
         }
     }
+}
+
+/// Gives the defaults that depend on the task.
+pub(crate) fn tailorings() -> Vec<Tailoring> {
+    let ars = json!({ "update": "ars", "population": 16, "sigma": 0.05, "learning_rate": 0.02 });
+    [step_budget_defaults(), ars].map(|defaults| Tailoring::new(Condition::StepBudget, defaults)).into()
+}
+
+/// The ways in which a generation's fitness moves the mean.
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+enum Update {
+    Adam,
+    Ars,
 }
 
 /// This holds what never changes during a run of the strategy.
@@ -68,11 +93,14 @@ pub(crate) struct Es {
 pub(crate) struct State {
     mean: Shared<Vec<f32>>,
     adam: Adam,
+    /// The search began at this generation, which is 0 unless an earlier one ran out of `patience`.
+    #[serde(default)]
+    first_generation: u64,
 }
 
 impl State {
     fn new(mean: Vec<f32>) -> Self {
-        Self { adam: Adam::new(0..mean.len(), ADAM_EPSILON), mean: Shared::new(mean) }
+        Self { adam: Adam::new(0..mean.len(), ADAM_EPSILON), mean: Shared::new(mean), first_generation: 0 }
     }
 }
 
@@ -81,6 +109,7 @@ impl State {
 pub(crate) struct Subpopulation {
     mean: Shared<Vec<f32>>,
     generation: u64,
+    sigma: f32,
     candidates: Range<usize>,
 }
 
@@ -90,19 +119,18 @@ impl Es {
         Stream::new(self.seed, Purpose::Candidates, generation, pair as u64).fill_normal(noise);
     }
 
-    fn annealed(&self, value: f64, generation: u64) -> f64 {
-        value * libm::pow(self.settings.annealing, generation as f64).max(MIN_ANNEALING_FACTOR)
+    fn annealed(&self, value: f64, state: &State, generation: u64) -> f64 {
+        let age = generation - state.first_generation;
+        value * libm::pow(self.settings.annealing, age as f64).max(MIN_ANNEALING_FACTOR)
     }
 
-    /// Estimates the gradient that Adam descends: the weight decay, less `Σ Fᵢ εᵢ / (nσ)` (algorithm 1 of the paper).
-    /// The centred ranks stand in for the returns Fᵢ.
-    fn gradient(&self, mean: &[f32], sigma: f64, generation: u64, fitness: &[f64]) -> Vec<f32> {
+    /// Estimates the gradient to descend: the weight decay, less the sum of each pair's noise times its coefficient.
+    fn gradient(&self, mean: &[f32], generation: u64, coefficients: &[f32]) -> Vec<f32> {
         let weight_decay = self.settings.weight_decay as f32;
         let mut gradient: Vec<f32> = mean.iter().map(|weight| weight * weight_decay).collect();
         let mut noise = vec![0.0; gradient.len()];
-        for (pair, ranks) in centred_ranks(fitness).chunks_exact(2).enumerate() {
+        for (pair, coefficient) in coefficients.iter().enumerate() {
             self.draw_noise(generation, pair, &mut noise);
-            let coefficient = ((ranks[0] - ranks[1]) / (fitness.len() as f64 * sigma)) as f32;
             for (partial, noise) in gradient.iter_mut().zip(&noise) {
                 *partial -= coefficient * noise;
             }
@@ -138,7 +166,15 @@ impl Search for Es {
     }
 
     fn start(&self) -> State {
-        State::new(self.network.initial_weights())
+        self.restart(0)
+    }
+
+    fn patience(&self) -> Option<u64> {
+        self.settings.network.patience()
+    }
+
+    fn restart(&self, generation: u64) -> State {
+        State { first_generation: generation, ..State::new(self.network.initial_weights(generation)) }
     }
 
     fn initial_champion(&self, state: &State) -> NetworkCandidate {
@@ -154,12 +190,12 @@ impl Search for Es {
     }
 
     fn ask(&self, state: &State, generation: u64, candidates: Range<usize>) -> Subpopulation {
-        Subpopulation { mean: state.mean.clone(), generation, candidates }
+        let sigma = self.annealed(self.settings.sigma, state, generation) as f32;
+        Subpopulation { mean: state.mean.clone(), generation, sigma, candidates }
     }
 
     fn models(&self, subpopulation: Subpopulation) -> impl Iterator<Item = PolicyModel> {
-        let Subpopulation { mean, generation, candidates } = subpopulation;
-        let sigma = self.annealed(self.settings.sigma, generation) as f32;
+        let Subpopulation { mean, generation, sigma, candidates } = subpopulation;
         let first = candidates.start;
         let mut noise = vec![0.0; mean.len()];
         candidates.map(move |candidate| {
@@ -175,10 +211,21 @@ impl Search for Es {
     }
 
     fn tell(&self, state: &mut State, generation: u64, fitness: &[f64]) -> SearchReport<NetworkCandidate> {
-        let sigma = self.annealed(self.settings.sigma, generation);
-        let learning_rate = self.annealed(self.settings.learning_rate, generation);
-        let gradient = self.gradient(&state.mean, sigma, generation, fitness);
-        state.adam.step(self.kernels, state.mean.make_mut(), &gradient, learning_rate);
+        let sigma = self.annealed(self.settings.sigma, state, generation);
+        let learning_rate = self.annealed(self.settings.learning_rate, state, generation);
+        match self.settings.update {
+            Update::Adam => {
+                let gradient = self.gradient(&state.mean, generation, &rank_coefficients(fitness, sigma));
+                state.adam.step(self.kernels, state.mean.make_mut(), &gradient, learning_rate);
+            }
+            Update::Ars => {
+                let coefficients = top_pair_coefficients(fitness, self.settings.top_share);
+                let gradient = self.gradient(&state.mean, generation, &coefficients);
+                for (weight, partial) in state.mean.make_mut().iter_mut().zip(gradient) {
+                    *weight -= learning_rate as f32 * partial;
+                }
+            }
+        }
         SearchReport {
             elite: self.network.candidate(state.mean.to_vec()),
             diagnostics: vec![("sigma", sigma)],
@@ -193,6 +240,32 @@ impl Search for Es {
     fn design(&self, model: &PolicyModel) -> Vec<f64> {
         self.network.design(model)
     }
+}
+
+/// Gives each pair's coefficient in `Σ Fᵢ εᵢ / (nσ)` (Salimans et al. 2017, algorithm 1), with centred ranks as the Fᵢ.
+fn rank_coefficients(fitness: &[f64], sigma: f64) -> Vec<f32> {
+    let coefficient = |ranks: &[f64]| ((ranks[0] - ranks[1]) / (fitness.len() as f64 * sigma)) as f32;
+    centred_ranks(fitness).chunks_exact(2).map(coefficient).collect()
+}
+
+/// Gives each of the best b pairs the coefficient (r₊ − r₋) / (b σᵣ), where σᵣ is the deviation of their 2b returns
+/// (Mania et al. 2018, algorithm 2). The other pairs get 0.
+fn top_pair_coefficients(fitness: &[f64], top_share: f64) -> Vec<f32> {
+    let pairs: Vec<&[f64]> = fitness.chunks_exact(2).collect();
+    let better_returns: Vec<f64> = pairs.iter().map(|pair| pair[0].max(pair[1])).collect();
+    let mut top = ranking(&better_returns);
+    top.truncate((top_share * pairs.len() as f64).ceil() as usize);
+
+    let returns = || top.iter().flat_map(|&pair| pairs[pair]);
+    let count = 2.0 * top.len() as f64;
+    let mean = returns().sum::<f64>() / count;
+    let deviation = (returns().map(|value| (value - mean) * (value - mean)).sum::<f64>() / count).sqrt();
+
+    let mut coefficients = vec![0.0; pairs.len()];
+    for &pair in top.iter().filter(|_| deviation > 0.0) {
+        coefficients[pair] = ((pairs[pair][0] - pairs[pair][1]) / (top.len() as f64 * deviation)) as f32;
+    }
+    coefficients
 }
 
 /// Shapes fitness into ranks, from 0.5 for the best to −0.5 for the worst. Equals share their mean rank, so that they
@@ -219,6 +292,16 @@ mod tests {
     #[test]
     fn ranks_are_centred_and_shared_between_equals() {
         assert_eq!(centred_ranks(&[3.0, -9.0, 3.0, 70.0, 0.0]), [0.125, -0.5, 0.125, 0.5, -0.25]);
+    }
+
+    #[test]
+    fn only_the_best_pairs_count_and_the_scale_of_returns_does_not() {
+        // The best two pairs have the returns 1, 7, 5 and −1, whose deviation is √10.
+        let fitness = [0.0, 2.0, 1.0, 7.0, 3.0, 3.0, 5.0, -1.0];
+        let size = (3.0 / 10f64.sqrt()) as f32;
+        assert_eq!(top_pair_coefficients(&fitness, 0.5), [0.0, -size, 0.0, size]);
+        assert_eq!(top_pair_coefficients(&fitness.map(|value| 8.0 * value - 64.0), 0.5), [0.0, -size, 0.0, size]);
+        assert_eq!(top_pair_coefficients(&[2.0; 4], 0.5), [0.0; 2]);
     }
 
     #[test]

@@ -3,12 +3,15 @@
 //! Each is a [`Search`](search::Search) that proposes candidates and learns from their fitness. [`Evolution`] evaluates
 //! the candidates, and keeps the one that does best on the validation episodes.
 
-mod cma;
-mod es;
+pub(crate) mod cma;
+pub(crate) mod es;
+mod fitness;
 mod generation;
+mod horizon;
 mod neat;
 mod network;
 mod search;
+mod stall;
 
 pub use cma::{Cma, CmaOptions};
 use generation::Evolution;

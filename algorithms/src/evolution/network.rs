@@ -25,6 +25,10 @@ pub(crate) struct NetworkSettings {
     activation: Activation,
     /// Whether the environment's design stays as it is set, or is searched too, from there or from a random one.
     pub design: DesignSearch,
+    /// The search starts again from new weights when its validation return has made no progress for this many
+    /// generations, a third of its own and a tenth of the trial's. The champion is kept. With 0, it never does.
+    #[schemars(range(max = 1e9))]
+    patience: u64,
     #[serde(flatten)]
     pub fitness: FitnessSettings,
 }
@@ -35,8 +39,15 @@ impl Default for NetworkSettings {
             hidden: vec![16],
             activation: Activation::Relu,
             design: DesignSearch::Fixed,
+            patience: 20,
             fitness: FitnessSettings::default(),
         }
+    }
+}
+
+impl NetworkSettings {
+    pub fn patience(&self) -> Option<u64> {
+        (self.patience > 0).then_some(self.patience)
     }
 }
 
@@ -79,10 +90,10 @@ impl Network {
         self.mlp.range().len() + self.design.len()
     }
 
-    /// Gives the point at which a search begins without a warm start.
-    pub fn initial_weights(&self) -> Vec<f32> {
+    /// Gives the point at which a search begins at `generation`, without a warm start.
+    pub fn initial_weights(&self, generation: u64) -> Vec<f32> {
         let mut weights = vec![0.0; self.mlp.range().len()];
-        self.mlp.initialise(&mut weights, OUTPUT_GAIN, &mut Stream::new(self.seed, Purpose::Weights, 0, 0));
+        self.mlp.initialise(&mut weights, OUTPUT_GAIN, &mut Stream::new(self.seed, Purpose::Weights, generation, 0));
         weights.extend(self.design.start.iter().map(|share| 2.0 * share - 1.0));
         weights
     }

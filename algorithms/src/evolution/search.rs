@@ -6,6 +6,7 @@ use rollgrid_common::settings::Settings;
 use rollgrid_common::{Result, Spaces};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::algorithm::{Data, TrialSetup};
 use crate::policy::PolicyModel;
@@ -17,17 +18,50 @@ pub(crate) struct FitnessSettings {
     /// How many episodes each candidate plays. A network plays 16 for the price of one.
     #[schemars(range(min = 1, max = 100_000))]
     pub episodes: usize,
+    /// That number grows by this much with each generation of whole episodes, since late gains are smaller.
+    #[schemars(range(min = 0, max = 1))]
+    pub episode_growth: f64,
     /// How many episodes choose the champion. Default: the environment's validation set, up to 32.
     #[schemars(range(min = 1, max = 100_000))]
     pub validation_episodes: Option<usize>,
+    /// Generations between validations, though never more than a tenth of the generations so far.
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub validation_interval: u64,
     /// Whether to standardise observations, by their mean and deviation under random actions.
     pub normalize_observations: bool,
+    /// Whether that mean and deviation go on to take in the candidates' observations. After a warm start they never do.
+    pub update_normalizer: bool,
+    /// If this is above 0, training episodes are cut at four times the length of a random one, and that limit grows by
+    /// this share in each generation. It keeps a search from settling for just staying alive.
+    #[schemars(range(min = 0, max = 1))]
+    pub horizon_growth: f64,
 }
 
 impl Default for FitnessSettings {
     fn default() -> Self {
-        Self { episodes: 16, validation_episodes: None, normalize_observations: true }
+        Self {
+            episodes: 16,
+            episode_growth: 0.0,
+            validation_episodes: None,
+            validation_interval: 1,
+            normalize_observations: true,
+            update_normalizer: false,
+            horizon_growth: 0.0,
+        }
     }
+}
+
+/// Gives the defaults that make the most of a budget in steps: many small generations, and few validations.
+pub(super) fn step_budget_defaults() -> Value {
+    json!({
+        "episodes": 1,
+        "episode_growth": 0.005,
+        "validation_interval": 20,
+        "validation_episodes": 16,
+        "update_normalizer": true,
+        "horizon_growth": 0.004,
+        "patience": 200,
+    })
 }
 
 /// A search reports this after it has learned from a generation's fitness.
@@ -67,6 +101,16 @@ pub(crate) trait Search: Sized + Send + Sync + 'static {
 
     /// Gives a first state that searches around another run's champion.
     fn start_from(&self, champion: &Self::Candidate) -> Result<Self::State>;
+
+    /// Gives the generations without progress after which the search starts again, if it ever does.
+    fn patience(&self) -> Option<u64> {
+        None
+    }
+
+    /// Gives the state from which the search starts again at `generation`.
+    fn restart(&self, _generation: u64) -> Self::State {
+        self.start()
+    }
 
     fn population_size(&self, state: &Self::State) -> usize;
 

@@ -144,6 +144,12 @@ impl ActionSet {
         })
     }
 
+    /// Says whether the mask in `observation` allows the action `index`.
+    pub fn is_legal(&self, index: usize, observation: &[f32]) -> bool {
+        self.options(index)
+            .all(|(factor, option)| factor.mask.as_ref().is_none_or(|mask| observation[mask.start + option] != 0.0))
+    }
+
     /// Draws the index of an action, uniformly from those that are legal.
     pub fn random_legal_action(&self, observation: &[f32], stream: &mut Stream) -> usize {
         if !self.is_masked() {

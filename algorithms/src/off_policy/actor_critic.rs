@@ -1,37 +1,17 @@
-//! Builds the networks of DDPG's family, and connects its mathematics to the shared machinery.
+//! Connects the mathematics of DDPG's family to the shared machinery.
 
-use rollgrid_common::{ActionSpace, Result, Spaces};
-use rollgrid_nn::{Graph, Layout, UpdateOp, Var};
+use rollgrid_common::{Result, Spaces};
+use rollgrid_nn::{Graph, UpdateOp, Var};
 
-use super::agents::{AgentView, agent_views};
-use super::ddpg::{self, ActorCritic, Networks, Noise, Settings};
+use super::agents::AgentView;
+use super::critics::{self, ActorsAndCritics, AgentShape, Networks};
+use super::ddpg::{self, ActorCritic, Noise, Settings};
 use super::method::{ExplorationContext, OffPolicyMethod, UpdateContext};
 use super::network::{Network, WeightLayout, WeightSet};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::td3;
-use super::value_head::ValueHead;
 use crate::learner::Loss;
-
-/// Lays out all actors, and then each agent's critics.
-fn build_networks(settings: &Settings, spaces: &Spaces, agents: &[AgentView]) -> Result<Networks> {
-    let common = &settings.common;
-    let mut layout = Layout::default();
-    let is_noisy = settings.exploration == Noise::Noisy;
-    let mut actors = Vec::new();
-    for agent in agents {
-        actors.push(Network::new(&mut layout, common, agent.observation.len(), agent.action.len(), is_noisy));
-    }
-    let critic_inputs = spaces.features() + spaces.action.width();
-    let mut critics = vec![Vec::new(); agents.len()];
-    for agent_critics in &mut critics {
-        for _ in 0..settings.critics {
-            agent_critics.push(Network::new(&mut layout, common, critic_inputs, settings.atoms, false));
-        }
-    }
-    let value_head = ValueHead::new(settings.atoms, common.v_min, common.v_max)?;
-    Ok(Networks { actors, critics, value_head })
-}
 
 impl OffPolicyMethod for ActorCritic {
     const ID: &'static str = "ddpg";
@@ -39,11 +19,7 @@ impl OffPolicyMethod for ActorCritic {
     type Architecture = Networks;
 
     fn needs(settings: &Settings, spaces: &Spaces) -> Option<&'static str> {
-        match spaces.action {
-            _ if spaces.action.unbounded().contains(&true) => Some("two bounds on each number of an action"),
-            ActionSpace::Continuous(_) => settings.common.needs(spaces),
-            _ => Some("continuous actions"),
-        }
+        critics::needs(&settings.common, spaces)
     }
 
     fn new(settings: Settings, spaces: &Spaces) -> Result<Self> {
@@ -51,9 +27,9 @@ impl OffPolicyMethod for ActorCritic {
         if let Some(schedule) = &settings.actor_learning_rate {
             schedule.check("algorithm.actor_learning_rate")?;
         }
-        let agents = agent_views(spaces, settings.common.per_agent);
-        let networks = build_networks(&settings, spaces, &agents)?;
-        Ok(Self { settings, agents, networks, feature_count: spaces.features(), action_width: spaces.action.width() })
+        let has_noisy_actor = settings.exploration == Noise::Noisy;
+        let shape = AgentShape { outputs_per_number: 1, has_noisy_actor, extra_weights: 0, critics: settings.critics };
+        Ok(Self { model: ActorsAndCritics::new(&settings.common, spaces, shape)?, settings })
     }
 
     fn common_settings(&self) -> &OffPolicySettings {
@@ -61,27 +37,29 @@ impl OffPolicyMethod for ActorCritic {
     }
 
     fn agents(&self) -> Vec<AgentView> {
-        self.agents.clone()
+        self.model.agents.clone()
     }
 
     fn architecture(&self) -> Networks {
-        self.networks.clone()
+        self.model.networks.clone()
     }
 
     fn networks(&self) -> Vec<&Network> {
-        self.networks.actors.iter().chain(self.networks.critics.iter().flatten()).collect()
+        self.model.all()
     }
 
-    fn n_step(&self) -> usize {
-        self.settings.n_step
+    fn initialise_extra_weights(&self, weights: &mut [f32]) {
+        for actor in &self.model.networks.actors {
+            actor.initialise_noise(weights, self.settings.noisy_std);
+        }
     }
 
     fn stored_action_width(&self) -> usize {
-        self.action_width
+        self.model.action_width
     }
 
     fn greedy_action<'g>(&self, _: &'g Graph, observation: Var<'g>, weights: WeightSet) -> Var<'g> {
-        ddpg::policy_action(self, observation, weights)
+        ddpg::policy_action(&self.model, observation, weights)
     }
 
     fn explore(&self, stored_action: &mut [f32], env_action: &mut [f32], context: ExplorationContext<'_>) {
@@ -89,7 +67,7 @@ impl OffPolicyMethod for ActorCritic {
         env_action.copy_from_slice(stored_action);
     }
 
-    /// The order is that of [`ddpg::CRITIC_LOSS`] and [`ddpg::ACTOR_LOSS`].
+    /// The order is that of [`critics::CRITIC_LOSS`] and [`critics::ACTOR_LOSS`].
     fn losses(&self, fields: &Fields, layout: &WeightLayout) -> Vec<Loss> {
         vec![td3::critic_loss(self, fields, layout), ddpg::actor_loss(self, fields, layout)]
     }

@@ -9,6 +9,7 @@ use super::agents::AgentView;
 use super::d3pg::make_n_step;
 use super::method::{ExplorationContext, OffPolicyMethod};
 use super::sample::Fields;
+use super::settings::OffPolicySettings;
 use crate::algorithm::TrialSetup;
 use crate::normaliser::ObservationScaler;
 use crate::rollout::{EnvState, RolloutEnd, RolloutEnvs};
@@ -22,8 +23,8 @@ pub(crate) struct RolloutJob {
     pub(super) iteration: u64,
     pub(super) env_steps: u64,
     pub(super) envs: Vec<EnvState>,
-    /// Each environment has its [`ExplorationContext::action_noise`] here, in turn.
-    pub(super) action_noise: Vec<f32>,
+    /// Each environment has its [`ExplorationContext::state`] here, in turn.
+    pub(super) exploration: Vec<f32>,
 }
 
 /// The output of a rollout job. Everything in it is ordered by environment, and then by step.
@@ -32,7 +33,7 @@ pub(crate) struct Rollout {
     /// These rows are ready for the replay buffer.
     pub(super) transitions: Vec<f32>,
     pub(super) rewards: Vec<StepReward>,
-    pub(super) action_noise: Vec<f32>,
+    pub(super) exploration: Vec<f32>,
     pub(super) end: RolloutEnd,
 }
 
@@ -58,14 +59,14 @@ struct Recording {
     transitions: Vec<f32>,
     /// Each transition has the result of its own step here.
     steps: Vec<Step>,
-    action_noise: Vec<f32>,
+    exploration: Vec<f32>,
     action_streams: Vec<Stream>,
     /// This is room for one environment's agent rewards. It is empty if only the team's reward is needed.
     agent_rewards: Vec<f64>,
 }
 
 impl<M: OffPolicyMethod> Collector<'_, M> {
-    /// `actor` must map a normalised observation to the greedy stored action.
+    /// `actor` must map a normalised observation to [`OffPolicyMethod::rollout_output`].
     pub fn collect(
         &self,
         job: RolloutJob,
@@ -75,7 +76,7 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
     ) -> Result<Rollout> {
         let spaces = &self.setup.spaces;
         let mut envs = RolloutEnvs::restore(env, self.setup.seed, job.envs)?;
-        let mut recording = self.start_recording(&envs, job.iteration, job.action_noise);
+        let mut recording = self.start_recording(&envs, job.iteration, job.exploration);
         let mut observations = vec![0.0; envs.len() * spaces.observation];
         let mut env_actions = vec![0.0; envs.len() * spaces.action.width()];
 
@@ -93,8 +94,8 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
             }
             job.scaler.apply(&mut observations, spaces.observation);
             Mlp::draw_noise(&mut weights[noise_start..], &mut noise_stream);
-            let greedy_actions = actor.forward(&weights, Samples::new(&observations, spaces.observation));
-            self.explore(&mut recording, step, job.env_steps, greedy_actions, &mut env_actions);
+            let outputs = actor.forward(&weights, Samples::new(&observations, spaces.observation));
+            self.explore(&mut recording, step, job.env_steps, outputs, &mut env_actions);
             self.step_envs(&mut recording, step, &mut envs, &env_actions)?;
         }
         Ok(self.finish(recording, envs.finish()?))
@@ -104,14 +105,14 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
         self.method.common_settings().rollout_steps
     }
 
-    fn start_recording(&self, envs: &RolloutEnvs, iteration: u64, action_noise: Vec<f32>) -> Recording {
+    fn start_recording(&self, envs: &RolloutEnvs, iteration: u64, exploration: Vec<f32>) -> Recording {
         let transition_count = envs.len() * self.rollout_steps();
         let has_own_rewards = self.agents.iter().any(|agent| agent.reward_index.is_some());
         let agent_reward_count = if has_own_rewards { self.setup.spaces.agents.len() } else { 0 };
         Recording {
             transitions: vec![0.0; transition_count * self.fields.transition_width()],
             steps: vec![Step::default(); transition_count],
-            action_noise,
+            exploration,
             action_streams: envs.action_streams(iteration),
             agent_rewards: vec![0.0; agent_reward_count],
         }
@@ -129,23 +130,24 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
         recording: &mut Recording,
         step: usize,
         env_steps: u64,
-        greedy_actions: &[f32],
+        outputs: &[f32],
         env_actions: &mut [f32],
     ) {
         let action_space = &self.setup.spaces.action;
         let stored_width = self.fields.action.len();
-        let greedy_actions = greedy_actions.chunks_exact(stored_width);
+        let state_width = self.method.exploration_state_width();
+        let outputs = outputs.chunks_exact(outputs.len() / recording.action_streams.len());
         let env_actions = env_actions.chunks_exact_mut(action_space.width());
-        for (env_index, (greedy_action, env_action)) in greedy_actions.zip(env_actions).enumerate() {
+        for (env_index, (rollout_output, env_action)) in outputs.zip(env_actions).enumerate() {
             let transition = self.transition(&mut recording.transitions, env_index, step);
             let (observations, rest) = transition.split_at_mut(self.fields.action.start);
             let stored_action = &mut rest[..stored_width];
-            stored_action.copy_from_slice(greedy_action);
             let context = ExplorationContext {
                 observation: &observations[self.fields.observation.clone()],
+                rollout_output,
                 env_steps,
                 is_warming_up: env_steps < self.method.common_settings().warmup_steps,
-                action_noise: &mut recording.action_noise[env_index * stored_width..][..stored_width],
+                state: &mut recording.exploration[env_index * state_width..][..state_width],
                 stream: &mut recording.action_streams[env_index],
             };
             self.method.explore(stored_action, env_action, context);
@@ -156,11 +158,11 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
     /// Takes the actions, and records the rewards and next observations.
     fn step_envs(&self, recording: &mut Recording, step: usize, envs: &mut RolloutEnvs, actions: &[f32]) -> Result<()> {
         let fields = self.fields;
-        let stored_width = fields.action.len();
+        let state_width = self.method.exploration_state_width();
         envs.step(actions, |envs, env_index, result| {
             recording.steps[env_index * self.rollout_steps() + step] = result;
             if result.is_last() {
-                recording.action_noise[env_index * stored_width..][..stored_width].fill(0.0);
+                recording.exploration[env_index * state_width..][..state_width].fill(0.0);
             }
             if !recording.agent_rewards.is_empty() {
                 envs.agent_rewards(env_index, &mut recording.agent_rewards)?;
@@ -175,14 +177,14 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
 
     /// Turns the recorded single steps into n-step transitions.
     fn finish(&self, recording: Recording, end: RolloutEnd) -> Rollout {
-        let Recording { mut transitions, steps, action_noise, .. } = recording;
-        let gamma = self.method.common_settings().gamma;
+        let Recording { mut transitions, steps, exploration, .. } = recording;
+        let &OffPolicySettings { gamma, n_step, .. } = self.method.common_settings();
         let flags: Vec<_> = self.agents.iter().flat_map(|agent| agent.flags.iter().copied()).collect();
         let rows_by_env = transitions.chunks_exact_mut(self.rollout_steps() * self.fields.transition_width());
         for (rows, steps) in rows_by_env.zip(steps.chunks_exact(self.rollout_steps())) {
-            make_n_step(self.fields, &flags, rows, steps, self.method.n_step(), gamma);
+            make_n_step(self.fields, &flags, rows, steps, n_step, gamma);
         }
         let rewards = steps.iter().map(|step| StepReward { reward: step.reward as f32, ends_episode: step.is_last() });
-        Rollout { transitions, rewards: rewards.collect(), action_noise, end }
+        Rollout { transitions, rewards: rewards.collect(), exploration, end }
     }
 }

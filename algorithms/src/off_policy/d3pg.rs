@@ -104,7 +104,12 @@ fn probabilities(logits: Var<'_>) -> Var<'_> {
 
 /// Gives Q(s, a) = Σᵢ pᵢzᵢ.
 pub(super) fn expected_return<'g>(graph: &'g Graph, support: Support, logits: Var<'g>) -> Var<'g> {
-    (probabilities(logits) * support.returns(graph)).sum()
+    mean(graph, support, probabilities(logits))
+}
+
+/// Gives the mean of the distribution that has these probabilities.
+pub(super) fn mean<'g>(graph: &'g Graph, support: Support, probabilities: Var<'g>) -> Var<'g> {
+    (probabilities * support.returns(graph)).sum()
 }
 
 /// Gives the target distribution ΦT̂Z (eq. 21; Bellemare et al. 2017, eq. 7).
@@ -143,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_transition_stops_at_an_episodes_end_and_only_termination_zeroes_its_discount() {
-        let fields = Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1, 1);
+        let fields = Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1, 1, 1);
         let ongoing = Step { reward: 8.0, terminated: false, truncated: false };
         let truncated = Step { truncated: true, ..ongoing };
         let terminated = Step { terminated: true, ..truncated };
@@ -161,7 +166,7 @@ mod tests {
 
     #[test]
     fn a_transition_stops_where_an_agent_leaves() {
-        let fields = Fields::new(&Spaces::new(2, ActionSpace::Discrete(2)), 1, 1);
+        let fields = Fields::new(&Spaces::new(2, ActionSpace::Discrete(2)), 1, 1, 1);
         let flags = [AgentFlags { in_play: 0, terminated: 1 }];
         let steps = [Step { reward: 8.0, terminated: false, truncated: false }; 4];
         let in_play = [1.0, 1.0, 0.0, 0.0, 0.0];

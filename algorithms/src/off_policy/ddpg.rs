@@ -15,7 +15,7 @@
 //!
 //! We depart from the paper in these ways:
 //!
-//! - The critic has Huber's loss in place of the square, and gradients are clipped.
+//! - Gradients are clipped.
 //! - The actor's loss has a small penalty that keeps its tanh from saturating.
 //! - Running statistics normalise observations and rewards, in place of batch normalisation.
 //! - The default noise is Gaussian, and a warm-up of random actions comes first.
@@ -24,24 +24,17 @@
 //! With several agents this is MADDPG (Lowe et al. 2017): each actor sees only its agent's observations, while its
 //! critics see all observations and actions.
 
-use std::ops::Range;
-
-use rollgrid_nn::{Activation, Graph, UpdateOp, Var};
+use rollgrid_nn::{Activation, UpdateOp, Var};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::agents::AgentView;
+use super::critics::{ACTOR_LOSS, ActorsAndCritics, action_among_replayed};
 use super::method::{ExplorationContext, UpdateContext};
-use super::network::{Network, WeightLayout, WeightSet};
+use super::network::{WeightLayout, WeightSet};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
-use super::value_head::ValueHead;
 use crate::learner::{Loss, LossDefinition};
 use crate::schedule::Schedule;
-
-/// These are the indices of the two losses. Each has an Adam of its own.
-pub(super) const CRITIC_LOSS: usize = 0;
-pub(super) const ACTOR_LOSS: usize = 1;
 
 /// A deterministic actor that climbs a critic, both learned from replay. `ddpg`, `td3` and `d3pg` differ in defaults.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -54,9 +47,6 @@ pub(crate) struct Settings {
     /// How far the target networks move towards the trained ones, whenever the actor is updated.
     #[schemars(range(min = 0, max = 1))]
     pub(super) tau: f64,
-    /// The most steps that a transition spans.
-    #[schemars(range(min = 1, max = 1000))]
-    pub(super) n_step: usize,
     /// Noise on each action (`gaussian`), noise that drifts (`ou`), or noise on the actor's weights (`noisy`).
     pub(super) exploration: Noise,
     /// For `gaussian` and `ou`: the noise's deviation, in half-widths of the action's range, or a schedule.
@@ -64,6 +54,9 @@ pub(crate) struct Settings {
     /// For `ou`: the share of the noise that fades in each step.
     #[schemars(range(min = 0, max = 1))]
     pub(super) ou_theta: f64,
+    /// For noisy networks: each weight's first σ, times the square root of its layer's inputs.
+    #[schemars(range(min = 0, max = 100))]
+    pub(super) noisy_std: f64,
     /// How many critics there are. The target is the lowest of their values.
     #[schemars(range(min = 1, max = 10))]
     pub(super) critics: usize,
@@ -76,9 +69,6 @@ pub(crate) struct Settings {
     /// The limit of that noise.
     #[schemars(range(min = 0, max = 10))]
     pub(super) target_noise_clip: f64,
-    /// With more than 1, a critic gives a distribution over this many returns, from `v_min` to `v_max`.
-    #[schemars(range(min = 1, max = 1001))]
-    pub(super) atoms: usize,
     /// The weight of the actor's squared output, before its tanh, in its loss. It keeps the actor from saturating.
     #[schemars(range(min = 0, max = 100))]
     pub(super) saturation_penalty: f64,
@@ -90,15 +80,14 @@ impl Default for Settings {
             common: OffPolicySettings::default(),
             actor_learning_rate: None,
             tau: 0.01,
-            n_step: 1,
             exploration: Noise::Gaussian,
             noise: Schedule::Constant(0.2),
             ou_theta: 0.15,
+            noisy_std: 0.5,
             critics: 1,
             policy_delay: 1,
             target_noise: 0.0,
             target_noise_clip: 0.5,
-            atoms: 1,
             saturation_penalty: 1e-4,
         }
     }
@@ -116,49 +105,21 @@ pub(super) enum Noise {
 /// An algorithm of DDPG's family, built for one environment.
 pub(crate) struct ActorCritic {
     pub(super) settings: Settings,
-    pub(super) agents: Vec<AgentView>,
-    pub(super) networks: Networks,
-    pub(super) feature_count: usize,
-    pub(super) action_width: usize,
-}
-
-/// The shapes of the actors and critics, and where each lies in the weights.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Networks {
-    /// Each agent has one actor.
-    pub(super) actors: Vec<Network>,
-    /// Each agent has a list of critics, whose input is all of the features followed by the whole action.
-    pub(super) critics: Vec<Vec<Network>>,
-    pub(super) value_head: ValueHead,
-}
-
-/// Gives each actor's output for its part of the observation, before the tanh that makes it an action.
-fn actor_outputs<'g>(model: &ActorCritic, observation: Var<'g>, weights: WeightSet) -> Vec<Var<'g>> {
-    let actors = &model.networks.actors;
-    let mut outputs = Vec::new();
-    for (agent_index, agent) in model.agents.iter().enumerate() {
-        let input = observation.gather(&agent.observation);
-        outputs.push(actors[agent_index].apply(input, weights.after(&actors[..agent_index])));
-    }
-    outputs
+    pub(super) model: ActorsAndCritics,
 }
 
 /// Gives the action of all agents on the scale [-1, 1]: μ(s) with the online weights, or μ′(s) with the target weights.
-pub(super) fn policy_action<'g>(model: &ActorCritic, observation: Var<'g>, weights: WeightSet) -> Var<'g> {
-    let outputs = actor_outputs(model, observation, weights);
+pub(super) fn policy_action<'g>(model: &ActorsAndCritics, observation: Var<'g>, weights: WeightSet) -> Var<'g> {
+    let outputs = model.actor_outputs(observation, weights);
     Var::join(&outputs).activate(Activation::Tanh)
-}
-
-/// Gives a critic's input, which leaves out the observation's mask and flags.
-pub(super) fn state_action<'g>(model: &ActorCritic, observation: Var<'g>, action: Var<'g>) -> Var<'g> {
-    observation.gather(&Vec::from_iter(0..model.feature_count)).concat(action)
 }
 
 /// Adds exploration noise to the actor's action (eq. 7), and clips the sum to the action's bounds.
 ///
 /// Ornstein–Uhlenbeck noise is scaled so that its deviation settles at the setting `noise`, like the Gaussian's.
 pub(super) fn explore(settings: &Settings, action: &mut [f32], context: ExplorationContext<'_>) {
-    let ExplorationContext { env_steps, is_warming_up, action_noise, stream, .. } = context;
+    let ExplorationContext { env_steps, is_warming_up, state: action_noise, stream, rollout_output, .. } = context;
+    action.copy_from_slice(rollout_output);
     let std = settings.noise.at(env_steps);
     let decay = 1.0 - settings.ou_theta;
     for (value, noise) in action.iter_mut().zip(action_noise) {
@@ -175,16 +136,17 @@ pub(super) fn explore(settings: &Settings, action: &mut [f32], context: Explorat
 /// Builds the actors' loss −Q(s, μ(s)), whose gradient is the deterministic policy gradient (eq. 6), negated.
 ///
 /// It is summed over the agents in play. Each is judged by its first critic, with the others acting as in the replay.
-pub(super) fn actor_loss(model: &ActorCritic, fields: &Fields, layout: &WeightLayout) -> Loss {
-    let graph = Graph::training(0..layout.acting_size);
+pub(super) fn actor_loss(method: &ActorCritic, fields: &Fields, layout: &WeightLayout) -> Loss {
+    let ActorCritic { settings, model } = method;
+    let graph = model.actor_graph();
     let observation = graph.fields(fields.observation.clone());
-    let outputs = actor_outputs(model, observation, layout.online());
+    let outputs = model.actor_outputs(observation, layout.online());
     let mut agent_losses = Vec::new();
     for (agent_index, output) in outputs.into_iter().enumerate() {
         let agent = &model.agents[agent_index];
-        let action = action_among_replayed(&graph, fields, agent, output);
-        let state_action = state_action(model, observation, action);
-        let saturation_penalty = model.settings.saturation_penalty as f32 * output.square().sum();
+        let action = action_among_replayed(&graph, fields, agent, output.activate(Activation::Tanh));
+        let state_action = model.state_action(observation, action);
+        let saturation_penalty = settings.saturation_penalty as f32 * output.square().sum();
         let first_critic = &model.networks.critics[agent_index][0];
         let estimate = first_critic.apply(state_action, layout.online());
         let q_value = model.networks.value_head.q_value(&graph, estimate);
@@ -198,16 +160,6 @@ pub(super) fn actor_loss(model: &ActorCritic, fields: &Fields, layout: &WeightLa
         sample_error: None,
     }
     .compile(&graph)
-}
-
-/// Gives the replayed action of all agents, with one agent's part replaced by what its actor would do now.
-fn action_among_replayed<'g>(graph: &'g Graph, fields: &Fields, agent: &AgentView, actor_output: Var<'g>) -> Var<'g> {
-    let replayed = |part: Range<usize>| (!part.is_empty()).then(|| graph.fields(fields.action_part(part)));
-    let mut parts = Vec::new();
-    parts.extend(replayed(0..agent.action.start));
-    parts.push(actor_output.activate(Activation::Tanh));
-    parts.extend(replayed(agent.action.end..fields.action.len()));
-    Var::join(&parts)
 }
 
 /// Adds the end of an update to `ops`: a gradient step for the actors, and then a soft update of all target networks.

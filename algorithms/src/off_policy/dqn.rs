@@ -9,14 +9,15 @@
 //! in every C-th update, Q′ ← Q             update
 //! ```
 //!
-//! C is the setting `target_update`. The paper clips the error to ±1 in the gradient, which is Huber's loss here. The
-//! settings are those of the whole family, so this code calls on [Rainbow](super::rainbow)'s extensions where they are
-//! on.
+//! C is the setting `target_update`. The settings are those of the whole family, so this code calls on
+//! [Rainbow](super::rainbow)'s extensions where they are on.
 //!
 //! We depart from the paper in these ways:
 //!
 //! - The optimiser is Adam, not RMSProp, and gradients are clipped.
 //! - Running statistics normalise observations and rewards, and rewards are not clipped.
+//! - The paper clips the error to ±1 in the gradient, which takes `critic_loss = "huber"` here.
+//! - A random action may be held for several steps.
 //! - Rollouts and updates take turns in blocks, not step by step.
 //!
 //! With an action mask, every max and argmax is over the legal actions, and so is the random action of exploration.
@@ -50,6 +51,9 @@ pub(crate) struct Settings {
     pub(super) levels: Option<usize>,
     /// The chance of a random action, or a schedule.
     pub(super) epsilon: Schedule,
+    /// A random action is held for a random number of steps, which is mostly small, and at most this.
+    #[schemars(range(min = 1, max = 100_000))]
+    pub(super) max_hold: usize,
     /// Updates between copies of the network to its target.
     #[schemars(range(min = 1, max = 1e9))]
     pub(super) target_update: u64,
@@ -59,12 +63,9 @@ pub(crate) struct Settings {
     pub(super) dueling: bool,
     /// Whether to explore by learned noise on the weights.
     pub(super) noisy: bool,
-    /// The most steps that a transition spans.
-    #[schemars(range(min = 1, max = 1000))]
-    pub(super) n_step: usize,
-    /// With more than 1, a value is a distribution over this many returns, from `v_min` to `v_max`.
-    #[schemars(range(min = 1, max = 1001))]
-    pub(super) atoms: usize,
+    /// For noisy networks: each weight's first σ, times the square root of its layer's inputs.
+    #[schemars(range(min = 0, max = 100))]
+    pub(super) noisy_std: f64,
     /// Transitions are drawn in proportion to their last error, raised to this power. With 0, replay is uniform.
     #[schemars(range(min = 0, max = 1))]
     pub(super) priority_exponent: f64,
@@ -78,12 +79,12 @@ impl Default for Settings {
             common: OffPolicySettings::default(),
             levels: None,
             epsilon: Schedule::linear(1.0, 0.05, 20_000),
+            max_hold: 1,
             target_update: 100,
             double: false,
             dueling: false,
             noisy: false,
-            n_step: 1,
-            atoms: 1,
+            noisy_std: 0.5,
             priority_exponent: 0.0,
             priority_correction: Schedule::linear(0.4, 1.0, 100_000),
         }
@@ -96,7 +97,24 @@ impl Settings {
     }
 }
 
-/// Gives the defaults in which `madqn` differs from `dqn`.
+/// Gives the defaults of `dqn`. The multi-agent forms do not have them, and stay nearer to their paper.
+pub(crate) fn defaults() -> Value {
+    json!({
+        "hidden": [128, 128],
+        "updates_per_step": 0.5,
+        "learning_rate": 5e-4,
+        "gamma": 0.99,
+        "n_step": 3,
+        "layer_norm": true,
+        "averaging": 0.05,
+        "epsilon": Schedule::linear(1.0, 0.02, 20_000),
+        "max_hold": 100,
+        "double": true,
+        "dueling": true,
+    })
+}
+
+/// Gives the defaults of `madqn`.
 pub(crate) fn multi_agent_defaults() -> Value {
     per_agent(json!({ "levels": 5 }))
 }
@@ -147,12 +165,33 @@ pub(super) fn greedy_actions<'g>(
     Var::join(&actions)
 }
 
-/// Replaces each agent's greedy action by a uniformly random legal one, with probability ε.
+/// Takes each agent's greedy action, or with probability ε a uniformly random legal one.
+///
+/// A random action is held for n steps, where P(n) falls as 1/n², unless it becomes illegal. This is εz-greedy
+/// exploration (Dabney et al. 2021), which reaches states that independent random steps almost never do.
 pub(super) fn explore(model: &QLearning, actions: &mut [f32], context: ExplorationContext<'_>) {
-    let epsilon = model.settings.epsilon.at(context.env_steps);
-    for (action, agent) in actions.iter_mut().zip(&model.agents) {
-        if context.is_warming_up || context.stream.chance(epsilon) {
-            *action = agent.actions.random_legal_action(context.observation, context.stream) as f32;
+    let ExplorationContext { observation, rollout_output, env_steps, is_warming_up, state, stream } = context;
+    let epsilon = model.settings.epsilon.at(env_steps);
+    let max_hold = model.settings.max_hold;
+    // The state has each agent's last random action. If those are held, it then has the steps that each has left.
+    let (random_actions, steps_left) = state.split_at_mut(actions.len());
+    for (index, agent) in model.agents.iter().enumerate() {
+        let is_held = max_hold > 1 && steps_left[index] > 0.0;
+        if is_held && agent.actions.is_legal(random_actions[index] as usize, observation) {
+            steps_left[index] -= 1.0;
+            actions[index] = random_actions[index];
+        } else if is_warming_up || stream.chance(epsilon) {
+            random_actions[index] = agent.actions.random_legal_action(observation, stream) as f32;
+            actions[index] = random_actions[index];
+            if max_hold > 1 {
+                let duration = (1.0 / stream.uniform(0.0, 1.0)).min(max_hold as f64).floor();
+                steps_left[index] = duration as f32 - 1.0;
+            }
+        } else {
+            actions[index] = rollout_output[index];
+            if is_held {
+                steps_left[index] = 0.0;
+            }
         }
     }
 }
@@ -201,7 +240,7 @@ pub(super) fn loss(model: &QLearning, fields: &Fields, layout: &WeightLayout) ->
         let target = value_head.td_target(&graph, reward, discount, next.estimate);
 
         let estimate = value_head.pick(estimates(model, observation, &actions, layout.online()), action);
-        let value_loss = value_head.value_loss(&graph, estimate, target);
+        let value_loss = value_head.value_loss(&graph, estimate, target, model.settings.common.critic_loss);
         losses.push(view.if_in_play(value_loss.loss, observation));
         if model.settings.is_prioritised() {
             let absolute_error = value_loss.td_error.max(-value_loss.td_error);

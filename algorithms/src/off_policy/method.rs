@@ -38,10 +38,20 @@ pub(crate) trait OffPolicyMethod: Sized + Send + Sync + 'static {
     /// Gives the online networks in the order of their weights: one that acts for each agent, and then any others.
     fn networks(&self) -> Vec<&Network>;
 
-    /// Gives the most steps that a transition spans.
-    fn n_step(&self) -> usize;
+    /// Gives first values to those online weights that the networks' own initialisation leaves at zero.
+    fn initialise_extra_weights(&self, weights: &mut [f32]);
 
     fn stored_action_width(&self) -> usize;
+
+    /// Gives the count of standard normal draws that the losses need for each sample.
+    fn sample_noise_width(&self) -> usize {
+        self.stored_action_width()
+    }
+
+    /// Gives the width of each environment's [`ExplorationContext::state`].
+    fn exploration_state_width(&self) -> usize {
+        self.stored_action_width()
+    }
 
     /// Gives the exponents after this many environment steps, if replay is prioritised.
     fn priority_exponents(&self, _env_steps: u64) -> Option<PriorityExponents> {
@@ -53,12 +63,17 @@ pub(crate) trait OffPolicyMethod: Sized + Send + Sync + 'static {
     /// `observation` must have the features and any mask. It need not have the agents' flags.
     fn greedy_action<'g>(&self, graph: &'g Graph, observation: Var<'g>, weights: WeightSet) -> Var<'g>;
 
+    /// Gives what exploration needs of the acting networks.
+    fn rollout_output<'g>(&self, graph: &'g Graph, observation: Var<'g>, weights: WeightSet) -> Var<'g> {
+        self.greedy_action(graph, observation, weights)
+    }
+
     /// Gives the environment's action for a stored one, on the scale [-1, 1] if it is continuous.
     fn env_action<'g>(&self, _graph: &'g Graph, stored_action: Var<'g>) -> Var<'g> {
         stored_action
     }
 
-    /// Turns the greedy `stored_action` into an exploring one, and writes the `env_action` that this stands for.
+    /// Writes an exploring `stored_action`, and the `env_action` that this stands for.
     fn explore(&self, stored_action: &mut [f32], env_action: &mut [f32], context: ExplorationContext<'_>);
 
     /// Gives the losses in the order of their indices. If replay is prioritised, one must give each sample's error.
@@ -72,12 +87,14 @@ pub(crate) trait OffPolicyMethod: Sized + Send + Sync + 'static {
 pub(crate) struct ExplorationContext<'a> {
     /// This is the raw observation, with any mask.
     pub observation: &'a [f32],
+    /// This is [`OffPolicyMethod::rollout_output`] for the observation.
+    pub rollout_output: &'a [f32],
     /// The trial had taken this many environment steps when the rollout began.
     pub env_steps: u64,
-    /// During the warm-up, the policy is ignored and actions are uniformly random.
+    /// During the warm-up, the policy is ignored and actions are random.
     pub is_warming_up: bool,
-    /// This is the noise on each number of the environment's last action. It is zero at the start of an episode.
-    pub action_noise: &'a mut [f32],
+    /// Exploration keeps these numbers from one step to the next. They are zero at the start of an episode.
+    pub state: &'a mut [f32],
     pub stream: &'a mut Stream,
 }
 

@@ -15,24 +15,34 @@ pub(crate) struct Network {
     mean: Mlp,
     /// A noisy network has a σ for each weight.
     sigma: Option<Mlp>,
+    #[serde(default)]
+    has_layer_norm: bool,
+}
+
+/// What tells one of a method's networks from another.
+#[derive(Clone, Copy)]
+pub(super) struct NetworkShape {
+    pub inputs: usize,
+    pub outputs: usize,
+    pub is_noisy: bool,
+    pub has_layer_norm: bool,
 }
 
 impl Network {
-    pub fn new(
-        layout: &mut Layout,
-        settings: &OffPolicySettings,
-        inputs: usize,
-        outputs: usize,
-        is_noisy: bool,
-    ) -> Self {
-        let mut reserve_mlp = || layout.mlp(inputs, &settings.hidden, outputs, settings.activation);
+    pub(super) fn new(layout: &mut Layout, settings: &OffPolicySettings, shape: NetworkShape) -> Self {
+        let mut reserve_mlp = || layout.mlp(shape.inputs, &settings.hidden, shape.outputs, settings.activation);
         let mean = reserve_mlp();
-        let sigma = is_noisy.then(reserve_mlp);
-        Self { mean, sigma }
+        let sigma = shape.is_noisy.then(reserve_mlp);
+        Self { mean, sigma, has_layer_norm: shape.has_layer_norm }
     }
 
-    pub fn initialise(&self, weights: &mut [f32], noisy_std: f64, stream: &mut Stream) {
+    /// Draws its mean weights.
+    pub fn initialise(&self, weights: &mut [f32], stream: &mut Stream) {
         self.mean.initialise(weights, OUTPUT_GAIN, stream);
+    }
+
+    /// Sets each σ, if it is noisy.
+    pub fn initialise_noise(&self, weights: &mut [f32], noisy_std: f64) {
         if let Some(sigma) = &self.sigma {
             sigma.initialise_spread(weights, noisy_std as f32);
         }
@@ -52,7 +62,10 @@ impl Network {
     pub fn apply<'g>(&self, input: Var<'g>, weights: WeightSet) -> Var<'g> {
         let mean = self.mean.shifted(weights.offset);
         match (&self.sigma, weights.noise_start) {
-            (Some(sigma), Some(noise_start)) => input.through_noisy(&mean, &sigma.shifted(weights.offset), noise_start),
+            (Some(sigma), Some(noise_start)) => {
+                input.through_noisy(&mean, &sigma.shifted(weights.offset), noise_start, self.has_layer_norm)
+            }
+            _ if self.has_layer_norm => input.through_normalised(&mean),
             _ => input.through(&mean),
         }
     }

@@ -8,7 +8,7 @@ use super::action_set::ActionSet;
 use super::agents::{AgentView, agent_views};
 use super::dqn::{self, QAgent, QLearning, Settings};
 use super::method::{ExplorationContext, OffPolicyMethod, UpdateContext};
-use super::network::{Network, WeightLayout, WeightSet};
+use super::network::{Network, NetworkShape, WeightLayout, WeightSet};
 use super::rainbow::PriorityExponents;
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
@@ -29,12 +29,19 @@ fn build_agent(
     view: AgentView,
     actions: ActionSet,
     agent_index: usize,
+    value_head: ValueHead,
     layout: &mut Layout,
 ) -> QAgent {
     let inputs = view.observation.len() + agent_index;
     // A duelling network also estimates the state's value.
     let estimate_count = actions.count() + usize::from(settings.dueling);
-    let network = Network::new(layout, &settings.common, inputs, estimate_count * settings.atoms, settings.noisy);
+    let shape = NetworkShape {
+        inputs,
+        outputs: estimate_count * value_head.width(),
+        is_noisy: settings.noisy,
+        has_layer_norm: settings.common.layer_norm,
+    };
+    let network = Network::new(layout, &settings.common, shape);
     QAgent { view, network, actions }
 }
 
@@ -54,12 +61,12 @@ impl OffPolicyMethod for QLearning {
         let views = agent_views(spaces, settings.common.per_agent);
         let action_sets = ActionSet::of_agents(spaces, &views, settings.levels)
             .map_err(|needs| Error::setting("algorithm.id", format!("needs {needs}")))?;
+        let value_head = ValueHead::new(&settings.common)?;
         let mut layout = Layout::default();
         let mut agents = Vec::new();
         for (agent_index, (view, actions)) in views.into_iter().zip(action_sets).enumerate() {
-            agents.push(build_agent(&settings, view, actions, agent_index, &mut layout));
+            agents.push(build_agent(&settings, view, actions, agent_index, value_head, &mut layout));
         }
-        let value_head = ValueHead::new(settings.atoms, settings.common.v_min, settings.common.v_max)?;
         Ok(Self { settings, agents, value_head })
     }
 
@@ -80,13 +87,19 @@ impl OffPolicyMethod for QLearning {
         self.agents.iter().map(|agent| &agent.network).collect()
     }
 
-    fn n_step(&self) -> usize {
-        self.settings.n_step
+    fn initialise_extra_weights(&self, weights: &mut [f32]) {
+        for agent in &self.agents {
+            agent.network.initialise_noise(weights, self.settings.noisy_std);
+        }
     }
 
     /// A stored action has the index of each agent's discrete action.
     fn stored_action_width(&self) -> usize {
         self.agents.len()
+    }
+
+    fn exploration_state_width(&self) -> usize {
+        if self.settings.max_hold > 1 { 2 * self.agents.len() } else { self.agents.len() }
     }
 
     fn priority_exponents(&self, env_steps: u64) -> Option<PriorityExponents> {

@@ -19,19 +19,18 @@
 //! - An iteration's minibatches are all drawn before its first update, so that they reach a device together. Priorities
 //!   therefore change between iterations, and importance weights are scaled by the largest in the iteration.
 
-use std::collections::VecDeque;
-
 use rollgrid_common::Stream;
 use rollgrid_nn::{Graph, Var};
 use serde_json::{Value, json};
 
+use super::priorities::Priorities;
 use super::settings::per_agent;
 use super::value_head::ValueHead;
 
 /// This is added to every error, so that a transition with none can still be drawn again.
 const PRIORITY_FLOOR: f32 = 1e-4;
 
-/// Gives the defaults in which `rainbow` differs from `dqn`.
+/// Gives the defaults of `rainbow`.
 pub(crate) fn defaults() -> Value {
     json!({
         "double": true,
@@ -44,7 +43,7 @@ pub(crate) fn defaults() -> Value {
     })
 }
 
-/// Gives the defaults in which `marainbow` differs from `dqn`.
+/// Gives the defaults of `marainbow`.
 pub(crate) fn multi_agent_defaults() -> Value {
     let mut defaults = per_agent(defaults());
     defaults["levels"] = 9.into();
@@ -61,25 +60,13 @@ pub(crate) struct PriorityExponents {
 }
 
 /// Draws `count` indices, each with the probability P(i) = pᵢ / Σₖ pₖ (Schaul et al. 2016, eq. 1).
-pub(super) fn sample_by_priority(priorities: &VecDeque<f32>, count: usize, stream: &mut Stream) -> Vec<usize> {
-    let mut total = 0.0;
-    let mut cumulative = Vec::with_capacity(priorities.len());
-    for &priority in priorities {
-        total += f64::from(priority);
-        cumulative.push(total);
-    }
-    let mut indices = Vec::with_capacity(count);
-    for _ in 0..count {
-        let point = stream.uniform(0.0, total);
-        let index = cumulative.partition_point(|&sum| sum <= point);
-        indices.push(index.min(priorities.len() - 1));
-    }
-    indices
+pub(super) fn sample_by_priority(priorities: &Priorities, count: usize, stream: &mut Stream) -> Vec<usize> {
+    (0..count).map(|_| priorities.find(stream.uniform(0.0, priorities.total()))).collect()
 }
 
 /// Gives the drawn `indices` the weights P(i)^−β, scaled so that the largest is 1 (Schaul et al. 2016, section 3.4).
-pub(super) fn importance_weights(priorities: &VecDeque<f32>, indices: &[usize], beta: f64) -> Vec<f32> {
-    let mut weights: Vec<f32> = indices.iter().map(|&index| libm::powf(priorities[index], -beta as f32)).collect();
+pub(super) fn importance_weights(priorities: &Priorities, indices: &[usize], beta: f64) -> Vec<f32> {
+    let mut weights: Vec<f32> = indices.iter().map(|&index| libm::powf(priorities.get(index), -beta as f32)).collect();
     let largest = weights.iter().copied().fold(0.0, f32::max);
     for weight in &mut weights {
         *weight /= largest;

@@ -1,109 +1,110 @@
-//! The replay buffer, which holds transitions in append-only chunks.
-//!
-//! A full chunk never changes, so it is stored once and sent to a learner once, and any worker that has the chunks has
-//! the buffer. Only the last chunk and the priorities are written again with each checkpoint.
+//! The replay buffer, and the batches that are drawn from it.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use rollgrid_common::{Shared, Stream};
 use rollgrid_nn::{Kernels, SampleTable};
 use serde::{Deserialize, Serialize};
 
+use super::priorities::Priorities;
 use super::rainbow;
 use super::sample::Fields;
+use super::transitions::{ObservationIndex, Transitions};
 use crate::learner::{Batch, TableBuffers};
 use crate::normaliser::ObservationScaler;
 
-/// A full buffer has about this many chunks, unless they would have fewer than `MIN_CHUNK_ROWS` rows.
-const CHUNK_COUNT: usize = 128;
-const MIN_CHUNK_ROWS: usize = 512;
-
-/// The latest `capacity` transitions, each a row of numbers.
-#[derive(Serialize, Deserialize)]
+/// The latest `capacity` transitions.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct ReplayBuffer {
     capacity: usize,
-    row_width: usize,
-    /// The first chunk may start with rows that have expired, since only whole chunks are dropped.
-    chunks: Chunks,
-    /// If replay is prioritised, each row that has not expired has its [`rainbow::priority`] here.
-    priorities: Option<VecDeque<f32>>,
-    /// New rows get the highest priority so far.
+    /// These may start with some that have expired, since only whole chunks are dropped.
+    #[serde(default)]
+    transitions: Transitions,
+    #[serde(skip)]
+    observation_index: ObservationIndex,
+    /// If replay is prioritised, each transition that has not expired has its [`rainbow::priority`] here.
+    #[serde(default)]
+    priority_tree: Option<Priorities>,
+    /// New transitions get the highest priority so far.
     max_priority: f32,
+    /// Format 1 has this and the next two fields in place of `transitions` and `priority_tree`.
+    #[serde(default, skip_serializing)]
+    #[expect(dead_code, reason = "a stored field must be read, even if it is no longer needed")]
+    row_width: usize,
+    #[serde(default, skip_serializing)]
+    chunks: WholeRowChunks,
+    #[serde(default, skip_serializing)]
+    priorities: Option<Vec<f32>>,
 }
 
-/// A long sequence of numbers, in pieces that are cheap to clone. Every chunk but the last is full.
-#[derive(Clone, Serialize, Deserialize)]
-struct Chunks {
-    /// A full chunk has this many numbers, which make a whole number of rows.
+/// In format 1, a chunk is whole transitions, each with both its observations.
+#[derive(Clone, Default, Deserialize)]
+struct WholeRowChunks {
     chunk_size: usize,
-    list: VecDeque<Shared<Vec<f32>>>,
-}
-
-impl Chunks {
-    /// Counts the numbers in all chunks.
-    fn len(&self) -> usize {
-        self.list.back().map_or(0, |last| (self.list.len() - 1) * self.chunk_size + last.len())
-    }
-
-    fn extend(&mut self, mut numbers: &[f32]) {
-        while !numbers.is_empty() {
-            match self.list.back_mut().filter(|last| last.len() < self.chunk_size) {
-                Some(last) => {
-                    let room = self.chunk_size - last.len();
-                    let (fitting, rest) = numbers.split_at(numbers.len().min(room));
-                    last.make_mut().extend(fitting);
-                    numbers = rest;
-                }
-                None => self.list.push_back(Shared::new(Vec::new())),
-            }
-        }
-    }
-
-    /// Gives a row, counted from the start of the first chunk.
-    fn row(&self, index: usize, row_width: usize) -> &[f32] {
-        let start = index * row_width;
-        &self.list[start / self.chunk_size][start % self.chunk_size..][..row_width]
-    }
+    list: Vec<Shared<Vec<f32>>>,
 }
 
 impl ReplayBuffer {
-    pub fn new(capacity: usize, row_width: usize, is_prioritised: bool) -> Self {
-        let chunk_rows = MIN_CHUNK_ROWS.max(capacity / CHUNK_COUNT);
-        let chunks = Chunks { chunk_size: row_width * chunk_rows, list: VecDeque::new() };
-        Self { capacity, row_width, chunks, priorities: is_prioritised.then(VecDeque::new), max_priority: 1.0 }
+    pub fn new(capacity: usize, fields: &Fields, is_prioritised: bool) -> Self {
+        Self {
+            capacity,
+            transitions: Transitions::new(capacity, fields),
+            observation_index: ObservationIndex::default(),
+            priority_tree: is_prioritised.then(Priorities::default),
+            max_priority: 1.0,
+            row_width: 0,
+            chunks: WholeRowChunks::default(),
+            priorities: None,
+        }
     }
 
-    /// Counts the rows that can be drawn.
+    /// Completes a buffer that has been read from a checkpoint of any format.
+    pub fn restore(&mut self, fields: &Fields) {
+        if let Some(priorities) = &mut self.priority_tree {
+            priorities.rebuild_sums();
+        }
+        let WholeRowChunks { chunk_size, list } = std::mem::take(&mut self.chunks);
+        if chunk_size > 0 {
+            self.transitions = Transitions::new(self.capacity, fields);
+            for chunk in list {
+                self.transitions.extend(&chunk, &mut self.observation_index);
+            }
+            self.priority_tree = self.priorities.take().map(Priorities::new);
+        }
+    }
+
+    /// Counts the transitions that can be drawn.
     fn len(&self) -> usize {
-        self.capacity.min(self.chunks.len() / self.row_width)
+        self.capacity.min(self.transitions.len())
     }
 
-    /// Counts the rows that are still in the first chunk, though newer ones have pushed them out.
+    /// Counts the transitions that are still stored, though newer ones have pushed them out.
     fn expired_rows(&self) -> usize {
-        self.chunks.len() / self.row_width - self.len()
+        self.transitions.len() - self.len()
     }
 
+    /// Adds transitions, each of which is laid out as [`Fields`] says.
     pub fn append(&mut self, rows: &[f32]) {
-        if let Some(priorities) = &mut self.priorities {
-            priorities.extend(std::iter::repeat_n(self.max_priority, rows.len() / self.row_width));
-            priorities.drain(..priorities.len().saturating_sub(self.capacity));
+        let earlier_count = self.transitions.len();
+        self.transitions.extend(rows, &mut self.observation_index);
+        if let Some(priorities) = &mut self.priority_tree {
+            for _ in earlier_count..self.transitions.len() {
+                priorities.push(self.max_priority, self.capacity);
+            }
         }
-        self.chunks.extend(rows);
-        while self.expired_rows() * self.row_width >= self.chunks.chunk_size {
-            self.chunks.list.pop_front();
-        }
+        self.transitions.keep_latest(self.capacity);
     }
 
     /// Draws `count` rows with replacement: by priority if there are priorities, and otherwise uniformly.
     ///
     /// `beta` is the exponent of the importance weights, which are all 1 if replay is uniform.
     pub fn sample(&self, count: usize, beta: f64, preprocessing: Preprocessing, stream: &mut Stream) -> ReplayBatch {
-        let mut row_indices = match &self.priorities {
+        let len = self.len();
+        let mut row_indices = match &self.priority_tree {
             Some(priorities) => rainbow::sample_by_priority(priorities, count, stream),
-            None => (0..count).map(|_| stream.index(self.len())).collect(),
+            None => (0..count).map(|_| stream.index(len)).collect(),
         };
-        let importance_weights = match &self.priorities {
+        let importance_weights = match &self.priority_tree {
             Some(priorities) => rainbow::importance_weights(priorities, &row_indices, beta),
             None => vec![1.0; count],
         };
@@ -111,18 +112,18 @@ impl ReplayBuffer {
         for index in &mut row_indices {
             *index += expired_rows;
         }
-        let mut smoothing_noise = vec![0.0; count * preprocessing.fields.smoothing_noise.len()];
-        stream.fill_normal(&mut smoothing_noise);
-        ReplayBatch { chunks: self.chunks.clone(), preprocessing, row_indices, importance_weights, smoothing_noise }
+        let mut noise = vec![0.0; count * preprocessing.fields.noise.len()];
+        stream.fill_normal(&mut noise);
+        ReplayBatch { transitions: self.transitions.clone(), preprocessing, row_indices, importance_weights, noise }
     }
 
     /// Gives the rows of `batch` the priorities of their new errors. Nothing may have been appended since it was drawn.
     pub fn update_priorities(&mut self, batch: &ReplayBatch, td_errors: &[f32], alpha: f64) {
         let expired_rows = self.expired_rows();
-        let Some(priorities) = &mut self.priorities else { return };
+        let Some(priorities) = &mut self.priority_tree else { return };
         for (index, &td_error) in batch.row_indices.iter().zip(td_errors) {
             let priority = rainbow::priority(td_error, alpha);
-            priorities[index - expired_rows] = priority;
+            priorities.set(index - expired_rows, priority);
             self.max_priority = self.max_priority.max(priority);
         }
     }
@@ -139,23 +140,23 @@ pub(super) struct Preprocessing {
 /// The samples of all of one iteration's updates, as indices into the buffer's chunks.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ReplayBatch {
-    chunks: Chunks,
+    transitions: Transitions,
     preprocessing: Preprocessing,
     /// These count from the start of the first chunk, so they include its expired rows.
     row_indices: Vec<usize>,
     importance_weights: Vec<f32>,
-    smoothing_noise: Vec<f32>,
+    noise: Vec<f32>,
 }
 
 impl Batch for ReplayBatch {
     fn slice(&self, positions: Range<usize>) -> Self {
-        let noise_width = self.preprocessing.fields.smoothing_noise.len();
+        let noise_width = self.preprocessing.fields.noise.len();
         Self {
-            chunks: self.chunks.clone(),
+            transitions: self.transitions.clone(),
             preprocessing: self.preprocessing.clone(),
             row_indices: self.row_indices[positions.clone()].to_vec(),
             importance_weights: self.importance_weights[positions.clone()].to_vec(),
-            smoothing_noise: self.smoothing_noise[positions.start * noise_width..positions.end * noise_width].to_vec(),
+            noise: self.noise[positions.start * noise_width..positions.end * noise_width].to_vec(),
         }
     }
 
@@ -164,8 +165,8 @@ impl Batch for ReplayBatch {
         let Preprocessing { fields, scaler, reward_scale } = &self.preprocessing;
         let width = fields.sample_width();
         rows.clear();
-        for (position, noise) in self.smoothing_noise.chunks_exact(fields.smoothing_noise.len()).enumerate() {
-            rows.extend_from_slice(self.chunks.row(self.row_indices[position], fields.transition_width()));
+        for (position, noise) in self.noise.chunks_exact(fields.noise.len()).enumerate() {
+            self.transitions.copy_to(self.row_indices[position], rows);
             rows.push(self.importance_weights[position]);
             rows.extend_from_slice(noise);
         }
@@ -204,13 +205,13 @@ mod tests {
     }
 
     fn fields() -> Fields {
-        Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1, 1)
+        Fields::new(&Spaces::new(1, ActionSpace::Discrete(2)), 1, 1, 1)
     }
 
     /// Makes a buffer that has been given `count` rows, a few at a time. Every field of a row holds the row's number.
     fn filled(capacity: usize, count: usize, is_prioritised: bool) -> ReplayBuffer {
         let width = fields().transition_width();
-        let mut replay = ReplayBuffer::new(capacity, width, is_prioritised);
+        let mut replay = ReplayBuffer::new(capacity, &fields(), is_prioritised);
         let rows: Vec<f32> = (0..count).flat_map(|number| vec![number as f32; width]).collect();
         for some_rows in rows.chunks(77 * width) {
             replay.append(some_rows);
@@ -239,7 +240,12 @@ mod tests {
         let replay = filled(700, 3000, false);
         let drawn = samples(&draw(&replay, 20_000));
         assert_eq!(drawn.iter().map(|sample| sample.number).collect::<BTreeSet<_>>(), (2300..3000).collect());
-        let restored = Packet::encode(&replay).unwrap().decode().unwrap();
+        #[derive(Serialize)]
+        struct Stored {
+            replay: ReplayBuffer,
+        }
+        let packet = Packet::store(&Stored { replay }).unwrap();
+        let restored = packet.open(|| unreachable!()).unwrap().field("replay").unwrap();
         assert_eq!(samples(&draw(&restored, 20_000)), drawn);
     }
 

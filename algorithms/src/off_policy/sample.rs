@@ -19,13 +19,13 @@ pub(crate) struct Fields {
     pub discount: Range<usize>,
     /// The importance weight makes up for how often prioritised replay draws the transition.
     pub importance_weight: Range<usize>,
-    /// These are standard normal draws for target policy smoothing, one for each number of the action.
-    pub smoothing_noise: Range<usize>,
+    /// These are standard normal draws for the losses, as for target policy smoothing.
+    pub noise: Range<usize>,
 }
 
 impl Fields {
     /// `action_width` is that of a stored action, in which a discrete choice is one number.
-    pub fn new(spaces: &Spaces, action_width: usize, agent_count: usize) -> Self {
+    pub fn new(spaces: &Spaces, action_width: usize, agent_count: usize, noise_width: usize) -> Self {
         let mut row = Layout::default();
         Self {
             observation: row.reserve(spaces.observation),
@@ -34,7 +34,7 @@ impl Fields {
             rewards: row.reserve(agent_count),
             discount: row.reserve(1),
             importance_weight: row.reserve(1),
-            smoothing_noise: row.reserve(action_width),
+            noise: row.reserve(noise_width),
         }
     }
 
@@ -43,7 +43,7 @@ impl Fields {
     }
 
     pub fn sample_width(&self) -> usize {
-        self.smoothing_noise.end
+        self.noise.end
     }
 
     /// Gives the field of one agent's reward.

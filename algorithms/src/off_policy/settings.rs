@@ -4,10 +4,12 @@ use rollgrid_common::Spaces;
 use rollgrid_nn::Activation;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::value_head::CriticLoss;
 use crate::learner::LearnerSettings;
 use crate::schedule::Schedule;
+use crate::tailoring::{Condition, Tailoring};
 
 /// The settings that all off-policy methods have.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -41,18 +43,30 @@ pub(crate) struct OffPolicySettings {
     /// The discount.
     #[schemars(range(min = 0, max = 1))]
     pub gamma: f64,
+    /// The most steps that a transition spans.
+    #[schemars(range(min = 1, max = 1000))]
+    pub n_step: usize,
     /// A longer gradient is shortened to this norm.
     #[schemars(extend("exclusiveMinimum" = 0))]
     pub max_grad_norm: f64,
-    /// With more than one of `atoms`: the lowest return that a value can express, in normalised rewards if those are on.
+    /// The loss of a value that is one number. `squared` learns the mean return. `huber` plays down rare large rewards.
+    pub critic_loss: CriticLoss,
+    /// Whether the networks that give values normalise each hidden layer before its activation.
+    pub layer_norm: bool,
+    /// With more than 1, a value is a distribution over this many returns, from `v_min` to `v_max`.
+    #[schemars(range(min = 1, max = 1001))]
+    pub atoms: usize,
+    /// With more than one of `atoms`: the lowest return of the distribution, in normalised rewards if those are on.
     #[schemars(range(min = -1e9, max = 1e9))]
     pub v_min: f64,
     /// The highest such return.
     #[schemars(range(min = -1e9, max = 1e9))]
     pub v_max: f64,
-    /// For noisy networks: each weight's first σ, times the square root of its layer's inputs.
-    #[schemars(range(min = 0, max = 100))]
-    pub noisy_std: f64,
+    /// With more than one of `atoms`: whether a value also learns what returns beyond those bounds add to its mean.
+    pub overflow: bool,
+    /// The trained policy has the mean of the weights over about this last share of training. With 0, it has the last.
+    #[schemars(range(min = 0, max = 1))]
+    pub averaging: f64,
     /// Whether to standardise observations by their running mean and deviation.
     pub normalize_observations: bool,
     /// Whether to divide rewards by the running size of their discounted sums.
@@ -78,10 +92,15 @@ impl Default for OffPolicySettings {
             replay_capacity: 200_000,
             learning_rate: Schedule::Constant(1e-3),
             gamma: 0.98,
+            n_step: 1,
             max_grad_norm: 10.0,
+            critic_loss: CriticLoss::Squared,
+            layer_norm: false,
+            atoms: 1,
             v_min: -3.0,
             v_max: 3.0,
-            noisy_std: 0.5,
+            overflow: true,
+            averaging: 0.0,
             normalize_observations: true,
             normalize_rewards: true,
             per_agent: false,
@@ -96,6 +115,11 @@ impl OffPolicySettings {
     pub fn needs(&self, spaces: &Spaces) -> Option<&'static str> {
         (self.per_agent && spaces.agents.is_empty()).then_some("an environment with several agents")
     }
+}
+
+/// Gives `sac` and `dqn` wider networks for large observations.
+pub(crate) fn wider_networks() -> Tailoring {
+    Tailoring::new(Condition::ManyFeatures, json!({ "hidden": [256, 256] }))
 }
 
 /// Turns an algorithm's defaults into those of its multi-agent form.

@@ -4,7 +4,7 @@
 //!
 //! ```text
 //! ã = π′(s′) + clip(N(0, σ̃), −c, c)        smooth_target_action    eq. 14, section 5.3
-//! y = r + γ minᵢ Q′ᵢ(s′, ã)                clipped_double_q        eq. 10, section 4.2
+//! y = r + γ minᵢ Q′ᵢ(s′, ã)                lowest_estimate         eq. 10, section 4.2
 //! step each critic down (y − Qᵢ(s, a))²    critic_loss
 //! in every d-th update:                    update                  section 5.2
 //!     step the actor up Q₁(s, π(s))        DDPG's actor_loss
@@ -14,18 +14,18 @@
 //! σ̃ is the setting `target_noise`, c is `target_noise_clip`, and d is `policy_delay`. With one critic, no noise and
 //! no delay this is [DDPG](super::ddpg), so `ddpg` and `d3pg` run this code too.
 //!
-//! DDPG's departures from its paper hold here as well; above all, the square gives way to Huber's loss. Besides, there
-//! may be any number of `critics`, and ã is clipped to the action's bounds.
+//! DDPG's departures from its paper hold here as well. Besides, there may be any number of `critics`, and ã is clipped
+//! to the action's bounds.
 
 use rollgrid_nn::{Graph, UpdateOp, Var};
 use serde_json::{Value, json};
 
+use super::critics::{CRITIC_LOSS, NextStep};
 use super::ddpg::{self, ActorCritic, Settings};
 use super::method::UpdateContext;
-use super::network::{Network, WeightLayout};
+use super::network::WeightLayout;
 use super::sample::Fields;
-use super::value_head::ValueHead;
-use crate::learner::{Loss, LossDefinition};
+use crate::learner::Loss;
 
 /// Gives the defaults in which `td3` differs from `ddpg`.
 pub(crate) fn defaults() -> Value {
@@ -39,83 +39,24 @@ fn smooth_target_action<'g>(graph: &'g Graph, settings: &Settings, fields: &Fiel
     }
     let noise_clip = graph.constant(settings.target_noise_clip as f32);
     let action_bound = graph.constant(1.0);
-    let noise = graph.fields(fields.smoothing_noise.clone()) * settings.target_noise as f32;
+    let noise = graph.fields(fields.noise.clone()) * settings.target_noise as f32;
     let clipped_noise = noise.clamp(-noise_clip, noise_clip);
     (action + clipped_noise).clamp(-action_bound, action_bound)
 }
 
-/// Clipped double Q-learning takes the lowest of the target critics' estimates, minᵢ Q′ᵢ(s′, ã) (eq. 10).
-///
-/// Of distributions, it takes the one with the lowest mean.
-fn clipped_double_q<'g>(
-    graph: &'g Graph,
-    value_head: ValueHead,
-    critics: &[Network],
-    layout: &WeightLayout,
-    next_state_action: Var<'g>,
-) -> Var<'g> {
-    let mut lowest = critics[0].apply(next_state_action, layout.target());
-    for critic in &critics[1..] {
-        let estimate = critic.apply(next_state_action, layout.target());
-        let pair = lowest.concat(estimate);
-        let q_values = value_head.q_value(graph, lowest).concat(value_head.q_value(graph, estimate));
-        let argmin = (-q_values).argmax();
-        lowest = value_head.pick(pair, argmin);
-    }
-    lowest
-}
-
-/// Builds the critics' loss: the distance of each Qᵢ(s, a) from their shared target y.
-///
-/// It is summed over the critics of the agents in play.
-pub(super) fn critic_loss(model: &ActorCritic, fields: &Fields, layout: &WeightLayout) -> Loss {
-    let graph = Graph::training(layout.acting_size..layout.online_size);
-    let value_head = model.networks.value_head;
-
-    let next_observation = graph.fields(fields.next_observation.clone());
-    let target_action = ddpg::policy_action(model, next_observation, layout.target());
-    let smoothed_action = smooth_target_action(&graph, &model.settings, fields, target_action);
-    let next_state_action = ddpg::state_action(model, next_observation, smoothed_action);
-    let discount = graph.fields(fields.discount.clone());
-
-    let observation = graph.fields(fields.observation.clone());
-    let action = graph.fields(fields.action.clone());
-    let state_action = ddpg::state_action(model, observation, action);
-
-    let mut loss = graph.constant(0.0);
-    let mut diagnostics = Vec::new();
-    for (agent_index, critics) in model.networks.critics.iter().enumerate() {
-        let agent = &model.agents[agent_index];
-
-        // The target is y = r + γ minᵢ Q′ᵢ(s′, ã).
-        let next_estimate = clipped_double_q(&graph, value_head, critics, layout, next_state_action);
-        let reward = graph.fields(fields.reward(agent_index));
-        let discount = agent.discount(discount, observation, next_observation);
-        let target = value_head.td_target(&graph, reward, discount, next_estimate);
-
-        for critic in critics {
-            let estimate = critic.apply(state_action, layout.online());
-            let value_loss = value_head.value_loss(&graph, estimate, target);
-            loss = loss + agent.if_in_play(value_loss.loss, observation);
-            // Only the first critic's value is reported.
-            if diagnostics.is_empty() {
-                diagnostics.push(("q_value", value_head.q_value(&graph, estimate)));
-            }
-        }
-    }
-    LossDefinition {
-        loss,
-        loss_name: Some("critic_loss"),
-        diagnostics,
-        gradient_norm_name: "critic_gradient_norm",
-        sample_error: None,
-    }
-    .compile(&graph)
+/// Builds the critics' loss, whose target has the target actor's smoothed action.
+pub(super) fn critic_loss(method: &ActorCritic, fields: &Fields, layout: &WeightLayout) -> Loss {
+    let ActorCritic { settings, model } = method;
+    let graph = model.critic_graph(layout);
+    let observation = graph.fields(fields.next_observation.clone());
+    let target_action = ddpg::policy_action(model, observation, layout.target());
+    let action = smooth_target_action(&graph, settings, fields, target_action);
+    model.critic_loss(&graph, fields, layout, NextStep { observation, action, bonuses: Vec::new() })
 }
 
 /// Adds one update to `ops`. The critics always learn, while the actor and the targets are delayed (section 5.2).
 pub(super) fn update(settings: &Settings, context: &UpdateContext<'_>, ops: &mut Vec<UpdateOp>) {
-    let critic_step = context.gradient_step(ddpg::CRITIC_LOSS);
+    let critic_step = context.gradient_step(CRITIC_LOSS);
     ops.push(UpdateOp::GradientStep(critic_step));
     if context.number.is_multiple_of(settings.policy_delay) {
         ddpg::update_actor_and_targets(settings, context, ops);

@@ -25,7 +25,7 @@ fn absolute_error(double: bool, flags: [f32; 2], next_mask: [f32; 4], next_flags
     let common = OffPolicySettings { hidden: Vec::new(), per_agent: true, ..OffPolicySettings::default() };
     let settings = Settings { common, double, priority_exponent: 1.0, ..Settings::default() };
     let method = QLearning::new(settings, &spaces).unwrap();
-    let fields = Fields::new(&spaces, 1, 1);
+    let fields = Fields::new(&spaces, 1, 1, 1);
     let layout = WeightLayout::new(&method.networks(), 1);
 
     // The online and the target network each have four weights, and then four biases.

@@ -3,7 +3,7 @@
 //! An iteration is one round of rollout jobs, which feed the replay buffer, followed by the learner's jobs. The learner
 //! makes as many updates as keep their number at `updates_per_step` times the environment steps.
 
-use rollgrid_common::{Control, Error, Metrics, Packet, Purpose, Result, Shared, Spaces, Stream};
+use rollgrid_common::{Control, Error, Metrics, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_envs::Env;
 use rollgrid_nn::{Graph, Interpreter, UpdateLog};
 use serde::{Deserialize, Serialize};
@@ -15,9 +15,12 @@ use super::network::{WeightLayout, WeightSet};
 use super::replay::{Preprocessing, ReplayBatch, ReplayBuffer};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
+use super::transitions::Transitions;
 use crate::algorithm::{
-    Algorithm, IterationSummary, Jobs, MAX_NUMBERS, MAX_WEIGHTS, TrialSetup, check_size, mismatched_networks,
+    Algorithm, IterationSummary, Jobs, MAX_NUMBERS, MAX_REPLAY_NUMBERS, MAX_WEIGHTS, TrialSetup, check_size,
+    mismatched_networks,
 };
+use crate::averaging::WeightAverage;
 use crate::learner::{self, Learner, LearnerState, Phase, PlanProgress, UpdatePlan};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
@@ -39,11 +42,15 @@ pub(crate) struct OffPolicy<M> {
 pub(crate) struct State<A> {
     architecture: A,
     learner: LearnerState,
+    /// This covers the networks that act.
+    #[serde(default)]
+    average: WeightAverage,
     normalisers: Normalisers,
     replay: ReplayBuffer,
     envs: Vec<EnvState>,
-    /// Each environment has the noise on its last action here, from which Ornstein–Uhlenbeck noise goes on.
-    action_noise: Vec<f32>,
+    /// Each environment has the state of its exploration here, such as the noise on its last action.
+    #[serde(alias = "action_noise")]
+    exploration: Vec<f32>,
     /// This counts the updates that have been planned so far.
     updates: u64,
     /// This is present from an iteration's rollouts to its end, and no checkpoint falls in between.
@@ -89,7 +96,8 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         let method = M::new(settings, &setup.spaces)?;
         let settings = method.common_settings();
         let agents = method.agents();
-        let fields = Fields::new(&setup.spaces, method.stored_action_width(), agents.len());
+        let fields =
+            Fields::new(&setup.spaces, method.stored_action_width(), agents.len(), method.sample_noise_width());
         let layout = WeightLayout::new(&method.networks(), agents.len());
         check_sizes(settings, &fields, &layout)?;
         settings.learning_rate.check("algorithm.learning_rate")?;
@@ -105,8 +113,8 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
     fn scratch(&self) -> Scratch {
         let graph = Graph::default();
         let observation = graph.fields(self.fields.observation.clone());
-        let action = self.method.greedy_action(&graph, observation, self.layout.rollout());
-        let actor = Interpreter::new(graph.program(&[action], &[]), self.setup.kernels);
+        let output = self.method.rollout_output(&graph, observation, self.layout.rollout());
+        let actor = Interpreter::new(graph.program(&[output], &[]), self.setup.kernels);
         Scratch { actor, learner: learner::Scratch::default() }
     }
 
@@ -116,17 +124,22 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         Ok(State {
             architecture: self.method.architecture(),
             learner: self.learner.initial_state(self.initial_weights()),
+            average: WeightAverage::default(),
             normalisers: Normalisers::new(self.setup.spaces.features(), settings.envs),
-            replay: ReplayBuffer::new(settings.replay_capacity, self.fields.transition_width(), is_prioritised),
+            replay: ReplayBuffer::new(settings.replay_capacity, &self.fields, is_prioritised),
             envs: EnvState::start_training(env, self.setup.seed, settings.envs)?,
-            action_noise: vec![0.0; settings.envs * self.fields.action.len()],
+            exploration: vec![0.0; settings.envs * self.method.exploration_state_width()],
             updates: 0,
             learning: None,
         })
     }
 
+    fn restore(&self, state: &mut Self::State) {
+        state.replay.restore(&self.fields);
+    }
+
     fn into_warm_start(state: Self::State) -> Self::WarmStart {
-        let weights = state.learner.weights.to_vec();
+        let weights = state.average.applied_to(&state.learner.weights);
         WarmStart { architecture: state.architecture, weights, normalisers: state.normalisers }
     }
 
@@ -144,16 +157,16 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
             return self.learner.ask(&state.learner, &learning.update).map(Phase::Learn);
         }
         let acting_weights = Shared::new(state.learner.weights[..self.layout.acting_size].to_vec());
-        let action_width = self.fields.action.len();
+        let state_width = self.method.exploration_state_width();
         Jobs::split(state.envs.len(), parallelism, |env_indices| {
-            let noise_range = env_indices.start * action_width..env_indices.end * action_width;
+            let state_range = env_indices.start * state_width..env_indices.end * state_width;
             Phase::Collect(RolloutJob {
                 weights: acting_weights.clone(),
                 scaler: state.normalisers.scaler(),
                 iteration: progress.iterations,
                 env_steps: progress.steps,
                 envs: state.envs[env_indices].to_vec(),
-                action_noise: state.action_noise[noise_range].to_vec(),
+                exploration: state.exploration[state_range].to_vec(),
             })
         })
     }
@@ -189,6 +202,7 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         if let Some(exponents) = self.method.priority_exponents(progress.steps) {
             state.replay.update_priorities(&update.plan.batch, &update.log.outputs, exponents.alpha);
         }
+        state.average.add(&state.learner.weights[..self.layout.acting_size], self.method.common_settings().averaging);
         Ok(Some(self.summary(state, progress, returns, &update.log)))
     }
 
@@ -199,7 +213,7 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         let observation = graph.fields(0..spaces.features() + spaces.mask_width);
         let stored_action = self.method.greedy_action(&graph, observation, WeightSet::NOISELESS);
         let program = graph.program(&[self.method.env_action(&graph, stored_action)], &[]);
-        Policy::network(spaces, state.normalisers.scaler(), program, &state.learner.weights)
+        Policy::network(spaces, state.normalisers.scaler(), program, &state.average.applied_to(&state.learner.weights))
     }
 
     /// One environment plays the evaluation episodes in order, exploring and learning just as in training.
@@ -215,9 +229,17 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
             return Ok(Vec::new());
         }
         // The trial's own state must stay as it is, so learning goes on in a copy of it.
-        let mut state: Self::State = Packet::encode(state)?.decode()?;
-        state.envs = vec![EnvState::start_evaluation(env)?];
-        state.action_noise = vec![0.0; self.fields.action.len()];
+        let mut state = State {
+            architecture: self.method.architecture(),
+            learner: state.learner.clone(),
+            average: WeightAverage::default(),
+            normalisers: state.normalisers.clone(),
+            replay: state.replay.clone(),
+            envs: vec![EnvState::start_evaluation(env)?],
+            exploration: vec![0.0; self.method.exploration_state_width()],
+            updates: state.updates,
+            learning: None,
+        };
         let mut progress = progress.clone();
         let mut scratch = self.scratch();
         let mut episodes = Vec::new();
@@ -246,8 +268,9 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
         let mut weights = vec![0.0; self.layout.total_size()];
         for (index, network) in (0..).zip(self.method.networks()) {
             let mut stream = Stream::new(self.setup.seed, Purpose::Weights, 0, index);
-            network.initialise(&mut weights, self.method.common_settings().noisy_std, &mut stream);
+            network.initialise(&mut weights, &mut stream);
         }
+        self.method.initialise_extra_weights(&mut weights);
         weights.copy_within(..self.layout.online_size, self.layout.online_size);
         weights
     }
@@ -266,7 +289,7 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
         let settings = self.method.common_settings();
         let mut returns = Vec::new();
         state.envs.clear();
-        state.action_noise.clear();
+        state.exploration.clear();
         for rollout in rollouts {
             if settings.normalize_observations {
                 let row_width = self.fields.transition_width();
@@ -283,7 +306,7 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
             }
             state.replay.append(&rollout.transitions);
             state.envs.extend(rollout.end.envs);
-            state.action_noise.extend(rollout.action_noise);
+            state.exploration.extend(rollout.exploration);
             returns.extend(rollout.end.returns);
         }
         returns
@@ -341,8 +364,8 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
 fn check_sizes(settings: &OffPolicySettings, fields: &Fields, layout: &WeightLayout) -> Result<()> {
     check_size("algorithm.hidden", "weights", 2 * layout.online_size as u64, MAX_WEIGHTS)?;
 
-    let replay_numbers = settings.replay_capacity * fields.transition_width();
-    check_size("algorithm.replay_capacity", "numbers in replay", replay_numbers as u64, MAX_NUMBERS)?;
+    let replay_numbers = settings.replay_capacity * Transitions::numbers_for_each(fields);
+    check_size("algorithm.replay_capacity", "numbers in replay", replay_numbers as u64, MAX_REPLAY_NUMBERS)?;
 
     let steps = (settings.envs * settings.rollout_steps) as u64;
     let updates = (steps as f64 * settings.updates_per_step).ceil();

@@ -12,5 +12,5 @@ mod sample;
 mod tests;
 mod training;
 
-pub(crate) use ppo::{ippo_defaults, mappo_defaults};
+pub(crate) use ppo::{ippo_defaults, mappo_defaults, tailorings};
 pub(crate) use training::Ppo;

@@ -28,6 +28,7 @@ use super::networks::{Networks, log_probability_and_entropy};
 use super::sample::{AgentFields, Fields, StepOutcome};
 use crate::learner::{EpochBatch, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, UpdatePlan};
 use crate::schedule::Schedule;
+use crate::tailoring::{Condition, Tailoring};
 
 /// Proximal policy optimisation (Schulman et al. 2017), with separate networks for the policy and the value.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -79,6 +80,9 @@ pub(crate) struct Settings {
     /// A longer gradient is shortened to this norm.
     #[schemars(extend("exclusiveMinimum" = 0))]
     pub max_grad_norm: f64,
+    /// The trained policy has the mean of the weights over about this last share of training. With 0, it has the last.
+    #[schemars(range(min = 0, max = 1))]
+    pub averaging: f64,
     /// Whether to standardise observations by their running mean and deviation.
     pub normalize_observations: bool,
     /// Whether to divide rewards by the running size of their discounted sums.
@@ -113,16 +117,17 @@ impl Default for Settings {
             initial_std: 0.6,
             envs: 16,
             rollout_steps: 128,
-            epochs: 4,
-            minibatch: 512,
-            learning_rate: Schedule::Constant(1e-3),
-            gamma: 0.98,
+            epochs: 10,
+            minibatch: 128,
+            learning_rate: Schedule::linear(6e-4, 6e-5, 1_000_000),
+            gamma: 0.99,
             gae_lambda: 0.95,
             clip: Schedule::Constant(0.2),
             value_clip: None,
             value_weight: 0.5,
             entropy_weight: Schedule::Constant(0.0),
             max_grad_norm: 0.5,
+            averaging: 0.03,
             normalize_observations: true,
             normalize_rewards: true,
             normalize_advantages: true,
@@ -132,6 +137,24 @@ impl Default for Settings {
             learner: LearnerSettings::default(),
         }
     }
+}
+
+/// Gives the defaults that depend on the task.
+///
+/// A categorical policy has no deviation that keeps it exploring, and its tasks more often pay only at their end.
+pub(crate) fn tailorings() -> Vec<Tailoring> {
+    let for_choices = json!({
+        "epochs": 8,
+        "minibatch": 256,
+        "learning_rate": Schedule::linear(1e-3, 1e-4, 1_000_000),
+        "gamma": 0.995,
+        "gae_lambda": 0.97,
+        "entropy_weight": 0.01,
+    });
+    vec![
+        Tailoring::new(Condition::DiscreteActions, for_choices),
+        Tailoring::new(Condition::ManyFeatures, json!({ "hidden": [128, 128] })),
+    ]
 }
 
 /// Gives the settings in which IPPO differs from PPO.

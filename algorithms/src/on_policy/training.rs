@@ -12,6 +12,7 @@ use crate::algorithm::{
     Algorithm, IterationSummary, Jobs, MAX_NUMBERS, MAX_WEIGHTS, TrialSetup, check_size, mismatched_networks,
     needs_no_rivals,
 };
+use crate::averaging::WeightAverage;
 use crate::learner::{self, EpochBatch, Learner, LearnerState, Phase, PlanProgress};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
@@ -33,6 +34,8 @@ pub(crate) struct State {
     /// These are the networks of the first group of agents, which is the only one unless `per_agent` is set.
     networks: ActorCritic,
     learner: LearnerState,
+    #[serde(default)]
+    average: WeightAverage,
     /// These have the statistics of all features, and those of the first group's rewards.
     normalisers: Normalisers,
     #[serde(default)]
@@ -130,6 +133,7 @@ impl Algorithm for Ppo {
         Ok(State {
             networks: groups[0].clone(),
             learner: self.learner.initial_state(weights),
+            average: WeightAverage::default(),
             normalisers: normalisers(agents.features, 0),
             other_groups: (1..groups.len()).map(other_group).collect(),
             envs: EnvState::start_training(env, self.setup.seed, self.settings.envs)?,
@@ -138,8 +142,8 @@ impl Algorithm for Ppo {
     }
 
     fn into_warm_start(state: State) -> WarmStart {
-        let State { networks, learner, normalisers, other_groups, .. } = state;
-        WarmStart { networks, weights: learner.weights.to_vec(), normalisers, other_groups }
+        let State { networks, learner, average, normalisers, other_groups, .. } = state;
+        WarmStart { networks, weights: average.applied_to(&learner.weights), normalisers, other_groups }
     }
 
     fn apply_warm_start(&self, state: &mut State, warm_start: WarmStart) -> Result<()> {
@@ -198,6 +202,7 @@ impl Algorithm for Ppo {
             state.learning = Some(learning);
             return Ok(None);
         }
+        state.average.add(&state.learner.weights, self.settings.averaging);
         let mut summary = learning.summary;
         summary.diagnostics.extend(self.learner.diagnostics(&learning.update.log));
         Ok(Some(summary))
@@ -205,7 +210,8 @@ impl Algorithm for Ppo {
 
     fn policy(&self, state: &State) -> Policy {
         let program = self.networks.policy_program();
-        Policy::network(&self.setup.spaces, state.normalisers.scaler(), program, &state.learner.weights)
+        let weights = state.average.applied_to(&state.learner.weights);
+        Policy::network(&self.setup.spaces, state.normalisers.scaler(), program, &weights)
     }
 }
 

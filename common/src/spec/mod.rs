@@ -2,12 +2,14 @@
 
 mod archive;
 mod code;
+mod defaults;
 mod files;
 mod recipe;
 mod tables;
 
 pub use archive::{Archive, ENV_FILES};
 pub use code::Code;
+pub use defaults::underlay;
 pub use files::Files;
 pub use recipe::Recipe;
 pub use tables::{Component, Device, Evaluation, MAX_INPUT_BYTES, MAX_SPEC_BYTES, Placement, Spec, Stop, WARM_START};

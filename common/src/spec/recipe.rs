@@ -41,12 +41,7 @@ impl Recipe {
         let Some(sweep) = &self.spec.sweep else { return Ok(Self { defaults: Table::new(), ..self.clone() }) };
         let mut table = self.spec.at(point)?;
         let inputs = self.inputs.keys().filter_map(|name| self.input_of_trial(name, &table)).collect();
-        for (part, given) in table.iter_mut() {
-            let defaults = given["id"].as_str().and_then(|id| self.defaults.get(&format!("{part}/{id}")));
-            if let (Some(Value::Object(defaults)), Value::Object(given)) = (defaults, given) {
-                *given = defaults.clone().into_iter().chain(std::mem::take(given)).collect();
-            }
-        }
+        self.add_defaults(&mut table, point);
         let mut spec = Spec { seed, ..Spec::parse(&table)? };
         for budget in [&mut spec.stop.steps, &mut spec.stop.iterations].into_iter().flatten() {
             *budget = sweep.budget(*budget, stage);

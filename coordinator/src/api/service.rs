@@ -54,10 +54,12 @@ impl Runs for Service {
             .map_err(|error| Status::invalid_argument(format!("the spec is not a JSON object: {error}")))?;
         let code = (submission.code_json.as_deref().map(serde_json::from_str).transpose())
             .map_err(|error| Status::invalid_argument(format!("the hashes of the code are not valid: {error}")))?;
+        let defaults = serde_json::from_str(submission.defaults_json.as_deref().unwrap_or("{}"))
+            .map_err(|error| Status::invalid_argument(format!("the defaults are not a JSON object: {error}")))?;
         let proto::Submission { resume, allow_changed_code, .. } = submission;
         run_to_completion(async move {
             let started = coordinator
-                .start(Submission { spec, files: files.with_code(code), resume, allow_changed_code })
+                .start(Submission { spec, files: files.with_code(code), defaults, resume, allow_changed_code })
                 .await?;
             Ok(RunStatus { existed: started.existed, ..watch::first_page(&coordinator, &started.id)? })
         })
@@ -155,7 +157,8 @@ async fn read_submission(parts: &mut Streaming<SubmitRequest>) -> Result<proto::
     let Some(Upload::Submission(submission)) = next_part(parts).await? else {
         return Err(Error::input("a submit must begin with a Submission"));
     };
-    if submission.spec_json.len().max(submission.code_json().len()) > MAX_SPEC_BYTES {
+    let texts = [&submission.spec_json, submission.code_json(), submission.defaults_json()];
+    if texts.iter().any(|text| text.len() > MAX_SPEC_BYTES) {
         return Err(Error::input(format!("the spec is larger than {} bytes", text::grouped(MAX_SPEC_BYTES as u64))));
     }
     Ok(submission)

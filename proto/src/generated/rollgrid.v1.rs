@@ -45,6 +45,10 @@ pub struct Submission {
     /// Whether a run may be continued with other code than it began with.
     #[prost(bool, tag = "5")]
     pub allow_changed_code: bool,
+    /// The defaults that the client chose, as a JSON object. Some depend on the environment's spaces, which a coordinator
+    /// cannot see if the environment is in Python. Without this, such a run gets the general defaults.
+    #[prost(string, optional, tag = "6")]
+    pub defaults_json: ::core::option::Option<::prost::alloc::string::String>,
 }
 /// Names the run that a call is about.
 #[derive(Clone, PartialEq, Eq, Hash, ::prost::Message)]

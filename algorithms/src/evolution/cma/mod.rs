@@ -10,11 +10,13 @@ use rollgrid_common::{Purpose, Result, Spaces, Stream};
 use rollgrid_nn::Kernels;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::network::{Network, NetworkCandidate, NetworkSettings};
-use super::search::{FitnessSettings, Search, SearchReport};
+use super::search::{FitnessSettings, Search, SearchReport, step_budget_defaults};
 use crate::algorithm::{MAX_NUMBERS, TrialSetup, check_size};
 use crate::policy::PolicyModel;
+use crate::tailoring::{Condition, Tailoring};
 pub use optimiser::Cma;
 pub use parameters::CmaOptions;
 
@@ -61,6 +63,16 @@ impl Default for Settings {
     }
 }
 
+/// Gives the defaults in which `cma-es` differs from `es`, among the settings that both have.
+pub(crate) fn defaults() -> Value {
+    json!({ "patience": 12 })
+}
+
+/// Gives the defaults that depend on the task.
+pub(crate) fn tailorings() -> Vec<Tailoring> {
+    vec![Tailoring::new(Condition::StepBudget, step_budget_defaults())]
+}
+
 /// A full covariance learns how weights vary together, and a diagonal one only the scale of each.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -85,15 +97,18 @@ pub(crate) struct State {
     /// Every restart begins here again.
     initial_mean: Vec<f32>,
     restarts: u32,
+    /// The search began at this generation, which is 0 unless an earlier one ran out of `patience`.
+    #[serde(default)]
+    first_generation: u64,
 }
 
 impl CmaEs {
     /// Starts the optimiser that follows this many restarts. Each doubles the population, and has its own seed.
-    fn new_state(&self, initial_mean: Vec<f32>, restarts: u32) -> State {
-        let seed = Stream::new(self.options.seed, Purpose::Candidates, restarts.into(), 1).bits();
+    fn new_state(&self, initial_mean: Vec<f32>, restarts: u32, first_generation: u64) -> State {
+        let seed = Stream::new(self.options.seed, Purpose::Candidates, restarts.into(), 1 + first_generation).bits();
         let options = CmaOptions { population: self.options.population << restarts, seed, ..self.options };
         let mean = initial_mean.iter().map(|&weight| weight.into()).collect();
-        State { cma: Cma::new(mean, options, self.kernels), initial_mean, restarts }
+        State { cma: Cma::new(mean, options, self.kernels), initial_mean, restarts, first_generation }
     }
 
     /// Lowers each candidate's fitness by the weight decay times the mean square of its weights.
@@ -140,7 +155,15 @@ impl Search for CmaEs {
     }
 
     fn start(&self) -> State {
-        self.new_state(self.network.initial_weights(), 0)
+        self.restart(0)
+    }
+
+    fn patience(&self) -> Option<u64> {
+        self.settings.network.patience()
+    }
+
+    fn restart(&self, generation: u64) -> State {
+        self.new_state(self.network.initial_weights(generation), 0, generation)
     }
 
     fn initial_champion(&self, state: &State) -> NetworkCandidate {
@@ -149,7 +172,7 @@ impl Search for CmaEs {
 
     fn start_from(&self, champion: &NetworkCandidate) -> Result<State> {
         let initial_mean = self.network.warm_start_weights(champion)?;
-        Ok(self.new_state(initial_mean, 0))
+        Ok(self.new_state(initial_mean, 0, 0))
     }
 
     fn population_size(&self, state: &State) -> usize {
@@ -177,7 +200,7 @@ impl Search for CmaEs {
         if stop_reason.is_some() && state.restarts < self.settings.restarts {
             stop_reason = None;
             let initial_mean = std::mem::take(&mut state.initial_mean);
-            *state = self.new_state(initial_mean, state.restarts + 1);
+            *state = self.new_state(initial_mean, state.restarts + 1, state.first_generation);
         }
         SearchReport { elite, diagnostics, stop_reason }
     }

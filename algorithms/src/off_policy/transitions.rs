@@ -1,0 +1,176 @@
+//! Transitions in append-only chunks, within which each observation is stored once.
+//!
+//! A full chunk never changes, so it is stored once and sent to a learner once, and any worker that has the chunks has
+//! the transitions. Only the last chunk is written again with each checkpoint.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::{DefaultHasher, Hasher};
+
+use rollgrid_common::Shared;
+use serde::{Deserialize, Serialize};
+
+use super::sample::Fields;
+
+/// A full buffer has about this many chunks, unless they would be outside the two limits below.
+const CHUNK_COUNT: usize = 128;
+const MIN_CHUNK_ROWS: usize = 512;
+/// This bounds what a checkpoint writes again, and keeps an observation's index exact in single precision.
+const MAX_CHUNK_NUMBERS: usize = 1 << 20;
+/// A row starts with the indices of its observation and of its next observation.
+const INDEX_COUNT: usize = 2;
+
+/// A sequence of transitions that is cheap to clone. Every chunk but the last is full.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Transitions {
+    observation_width: usize,
+    row_width: usize,
+    /// A full chunk has this many rows.
+    chunk_rows: usize,
+    chunks: VecDeque<Shared<Chunk>>,
+}
+
+/// A chunk is stored without a schema, so its fields must stay as they are.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Chunk {
+    observations: Vec<f32>,
+    /// A row is a transition with indices into `observations` in place of its two observations.
+    rows: Vec<f32>,
+}
+
+/// This finds the observations of the last chunk by their hashes. It is not stored, since it can be made again.
+#[derive(Clone, Default)]
+pub(super) struct ObservationIndex(HashMap<u64, usize>);
+
+impl Transitions {
+    pub fn new(capacity: usize, fields: &Fields) -> Self {
+        let most_rows = MAX_CHUNK_NUMBERS.div_ceil(Self::numbers_for_each(fields));
+        Self {
+            observation_width: fields.observation.len(),
+            row_width: Self::numbers_for_each(fields) - fields.observation.len(),
+            chunk_rows: MIN_CHUNK_ROWS.max(capacity / CHUNK_COUNT).min(most_rows),
+            chunks: VecDeque::new(),
+        }
+    }
+
+    /// Counts the numbers that a transition takes, if its next observation is also another transition's observation.
+    pub fn numbers_for_each(fields: &Fields) -> usize {
+        fields.transition_width() - fields.next_observation.len() + INDEX_COUNT
+    }
+
+    pub fn len(&self) -> usize {
+        self.chunks.back().map_or(0, |last| (self.chunks.len() - 1) * self.chunk_rows + self.row_count(last))
+    }
+
+    fn row_count(&self, chunk: &Chunk) -> usize {
+        chunk.rows.len() / self.row_width
+    }
+
+    /// Adds transitions, each of which is laid out as [`Fields`] says.
+    pub fn extend(&mut self, transitions: &[f32], index: &mut ObservationIndex) {
+        let width = self.observation_width;
+        if let Some(last) = self.chunks.back().filter(|_| index.0.is_empty()) {
+            index.0.extend(last.observations.chunks_exact(width).map(hash).zip(0..));
+        }
+        for transition in transitions.chunks_exact(2 * width + self.row_width - INDEX_COUNT) {
+            if self.chunks.back().is_none_or(|last| self.row_count(last) == self.chunk_rows) {
+                self.chunks.push_back(Shared::new(Chunk::default()));
+                index.0.clear();
+            }
+            let chunk = self.chunks.back_mut().expect("a chunk with room has just been made").make_mut();
+            let (observations, rest) = transition.split_at(2 * width);
+            for observation in observations.chunks_exact(width) {
+                let place = chunk.place_of(observation, index);
+                chunk.rows.push(place as f32);
+            }
+            chunk.rows.extend(rest);
+            if chunk.rows.len() == self.chunk_rows * self.row_width {
+                chunk.observations.shrink_to_fit();
+                chunk.rows.shrink_to_fit();
+            }
+        }
+    }
+
+    /// Drops each chunk that holds none of the latest `count` transitions.
+    pub fn keep_latest(&mut self, count: usize) {
+        let expired = self.len().saturating_sub(count);
+        self.chunks.drain(..expired / self.chunk_rows);
+    }
+
+    /// Appends one transition to `target`, as it was added. `position` counts from the start of the first chunk.
+    pub fn copy_to(&self, position: usize, target: &mut Vec<f32>) {
+        let chunk = &self.chunks[position / self.chunk_rows];
+        let row = &chunk.rows[position % self.chunk_rows * self.row_width..][..self.row_width];
+        let (places, rest) = row.split_at(INDEX_COUNT);
+        for &place in places {
+            target.extend(&chunk.observations[place as usize * self.observation_width..][..self.observation_width]);
+        }
+        target.extend(rest);
+    }
+}
+
+impl Chunk {
+    /// Gives the index of `observation`, which is added unless the chunk has it.
+    fn place_of(&mut self, observation: &[f32], index: &mut ObservationIndex) -> usize {
+        let width = observation.len();
+        let key = hash(observation);
+        if let Some(&place) = index.0.get(&key)
+            && self.observations[place * width..][..width] == *observation
+        {
+            return place;
+        }
+        let place = self.observations.len() / width;
+        self.observations.extend(observation);
+        index.0.insert(key, place);
+        place
+    }
+}
+
+fn hash(observation: &[f32]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(bytemuck::cast_slice(observation));
+    hasher.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use rollgrid_common::{ActionSpace, Packet, Spaces};
+
+    use super::*;
+
+    const WIDTH: usize = 100;
+
+    /// Gives transitions over three steps, in episodes of 50 steps. Each observation holds the number of its step.
+    fn walk(fields: &Fields) -> Vec<f32> {
+        let mut rows = Vec::new();
+        for episode in 0..40 {
+            for step in 0..50 {
+                let observation = |step: usize| [(100 * episode + step.min(50)) as f32; WIDTH];
+                rows.extend(observation(step));
+                rows.extend(observation(step + 3));
+                rows.extend(vec![step as f32; fields.transition_width() - 2 * WIDTH]);
+            }
+        }
+        rows
+    }
+
+    #[test]
+    fn transitions_come_back_whole_from_about_half_the_space_whether_or_not_their_index_was_lost() {
+        let fields = Fields::new(&Spaces::new(WIDTH, ActionSpace::Discrete(2)), 1, 1, 1);
+        let rows = walk(&fields);
+        let mut unbroken = Transitions::new(2000, &fields);
+        unbroken.extend(&rows, &mut ObservationIndex::default());
+        let mut read = Vec::new();
+        (0..unbroken.len()).for_each(|position| unbroken.copy_to(position, &mut read));
+        assert_eq!(read, rows);
+
+        let packet = Packet::encode(&unbroken).unwrap();
+        let bytes: usize = packet.blobs().map(|blob| blob.bytes().len()).sum();
+        assert!(bytes < size_of_val(&rows[..]) * 54 / 100, "{bytes}");
+
+        let mut resumed = Transitions::new(2000, &fields);
+        for some_rows in rows.chunks(77 * fields.transition_width()) {
+            resumed.extend(some_rows, &mut ObservationIndex::default());
+        }
+        assert_eq!(Packet::encode(&resumed).unwrap().root.id(), packet.root.id());
+    }
+}

@@ -1,0 +1,79 @@
+//! Finds out whether a policy's return is any better than that of random actions.
+
+use rollgrid_common::{Purpose, Result, Stream};
+use rollgrid_envs::{Env, EnvSnapshot, Step};
+
+/// Fewer episodes than this say too little about their own spread.
+const MIN_EPISODES: usize = 5;
+/// Play ends at either of these, once it has the fewest episodes.
+const ENOUGH_EPISODES: usize = 2000;
+const ENOUGH_STEPS: u64 = 20_000;
+/// A policy is better than random if it is this many standard errors above the mean of random play.
+const MARGIN: f64 = 2.0;
+/// A policy that is this many standard errors above it needs no more episodes to show that.
+const CLEAR_MARGIN: f64 = 8.0;
+
+/// The returns of episodes of uniformly random legal actions.
+pub struct RandomPlay {
+    returns: Vec<f64>,
+}
+
+impl RandomPlay {
+    /// Plays from `starts` in turn, for as long as it takes to judge `policy_return`, or until `is_out_of_time`.
+    /// It gives nothing if that leaves too few episodes.
+    pub fn against(
+        policy_return: f64,
+        env: &dyn Env,
+        starts: &[EnvSnapshot],
+        is_out_of_time: &dyn Fn() -> bool,
+    ) -> Result<Option<Self>> {
+        let action_space = env.spaces().action;
+        let mut stream = Stream::new(0, Purpose::Calibration, 0, 0);
+        let mut action = vec![0.0; action_space.width()];
+        let mut observation = vec![0.0; env.spaces().observation];
+        let mut play = Self { returns: Vec::new() };
+        let mut steps = 0;
+        for start in starts.iter().cycle().take(ENOUGH_EPISODES) {
+            let mut envs = env.restore(std::slice::from_ref(start))?;
+            let mut step = [Step::default()];
+            while !step[0].is_last() && !is_out_of_time() {
+                envs.observe(0..1, &mut observation)?;
+                action_space.draw(&mut stream, &mut action);
+                envs.step(&action, &mut step)?;
+                steps += 1;
+            }
+            if !step[0].is_last() {
+                break;
+            }
+            play.returns.extend(envs.metrics(0).get("return"));
+            let is_clear = play.is_exceeded(policy_return, CLEAR_MARGIN);
+            if play.returns.len() >= MIN_EPISODES && (is_clear || steps >= ENOUGH_STEPS) {
+                break;
+            }
+        }
+        Ok(Some(play).filter(|play| play.returns.len() >= MIN_EPISODES))
+    }
+
+    pub fn mean(&self) -> f64 {
+        self.returns.iter().sum::<f64>() / self.returns.len() as f64
+    }
+
+    /// Says whether every episode had the same return, as where random actions never find a sparse reward.
+    pub fn is_flat(&self) -> bool {
+        self.returns.iter().all(|&other| other == self.returns[0])
+    }
+
+    /// Says whether `mean_return` is better than random play by more than chance would explain.
+    pub fn is_beaten_by(&self, mean_return: f64) -> bool {
+        self.is_exceeded(mean_return, MARGIN)
+    }
+
+    fn is_exceeded(&self, mean_return: f64, standard_errors: f64) -> bool {
+        let count = self.returns.len() as f64;
+        let mean = self.mean();
+        let variance = self.returns.iter().map(|value| (value - mean) * (value - mean)).sum::<f64>() / (count - 1.0);
+        // Means of equal returns may differ by rounding.
+        let rounding = 1e-9 * mean.abs();
+        mean_return > mean + standard_errors * (variance / count).sqrt() + rounding
+    }
+}

@@ -1,0 +1,67 @@
+//! Defaults that depend on the task.
+//!
+//! They never depend on the size of the budget, so that a run whose budget is raised still equals an unbroken one.
+
+use rollgrid_common::settings::{self, Table};
+use rollgrid_common::spec::Stop;
+use rollgrid_common::{ActionSpace, Spaces};
+use serde_json::Value;
+
+/// An observation with more features than this needs wider networks.
+const MAX_FEW_FEATURES: usize = 64;
+const MAX_FEW_ACTION_NUMBERS: usize = 4;
+
+/// Something about a task that defaults may depend on.
+#[derive(Clone, Copy)]
+pub enum Condition {
+    /// Every part of the action is a choice.
+    DiscreteActions,
+    /// The action has so few numbers that noise which drifts explores it without upsetting the system.
+    FewActionNumbers,
+    ManyFeatures,
+    /// Steps are what is scarce, and not iterations.
+    StepBudget,
+}
+
+impl Condition {
+    /// Says when it holds, in words that follow a value.
+    pub fn describe(self) -> String {
+        match self {
+            Self::DiscreteActions => "with discrete actions".to_owned(),
+            Self::FewActionNumbers => format!("with actions of at most {MAX_FEW_ACTION_NUMBERS} numbers"),
+            Self::ManyFeatures => format!("with observations of more than {MAX_FEW_FEATURES} numbers"),
+            Self::StepBudget => "unless `stop.iterations` is set".to_owned(),
+        }
+    }
+
+    /// Nothing holds of spaces that are not known.
+    fn holds(self, spaces: Option<&Spaces>, stop: &Stop) -> bool {
+        match self {
+            Self::DiscreteActions => spaces.is_some_and(|spaces| {
+                matches!(spaces.action, ActionSpace::Discrete(_))
+                    || spaces.placed_parts().all(|placed| placed.part.choices > 0)
+            }),
+            Self::FewActionNumbers => spaces.is_some_and(|spaces| spaces.action.width() <= MAX_FEW_ACTION_NUMBERS),
+            Self::ManyFeatures => spaces.is_some_and(|spaces| spaces.features() > MAX_FEW_FEATURES),
+            Self::StepBudget => stop.iterations.is_none(),
+        }
+    }
+}
+
+/// Defaults that take the place of an algorithm's general ones where a condition holds.
+pub struct Tailoring {
+    pub condition: Condition,
+    pub defaults: Table,
+}
+
+impl Tailoring {
+    pub(crate) fn new(condition: Condition, defaults: Value) -> Self {
+        Self { condition, defaults: settings::to_table(&defaults) }
+    }
+}
+
+/// Gives the defaults of all `tailorings` that apply to a task.
+pub(crate) fn tailor(tailorings: Vec<Tailoring>, spaces: Option<&Spaces>, stop: &Stop) -> Table {
+    let applying = tailorings.into_iter().filter(|tailoring| tailoring.condition.holds(spaces, stop));
+    applying.flat_map(|tailoring| tailoring.defaults).collect()
+}
