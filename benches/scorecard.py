@@ -6,6 +6,7 @@ Runs are kept in a folder that is named after the binary's hash, so the same com
 import argparse
 import hashlib
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -60,12 +61,22 @@ def train(binary: Path, folder: Path, row: Row, seed: int) -> Result:
         f'algorithm.id = "{row.algorithm}"\nstop.steps = {row.steps}\n'
     )
     command = [str(binary), "run", str(spec), "--out", str(spec.with_suffix("")), "--workers", "1", "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    if done.returncode != 0:
-        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    trial = json.loads(done.stdout)["trials"][0]
-    print(f"{spec.stem}: {trial['return']:.1f}", file=sys.stderr, flush=True)
-    return Result(mean_return=trial["return"], seconds=trial["train_seconds"])
+    output, log, times = (spec.with_suffix(suffix) for suffix in (".json", ".log", ".seconds"))
+    if not output.exists():
+        with log.open("w") as errors:
+            process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True)
+            assert process.stdout
+            result = process.stdout.read()
+            # This is the CPU time of the command and of its Python, which other work on the machine barely changes.
+            _, status, usage = os.wait4(process.pid, 0)
+        with times.open("a") as file:
+            print(usage.ru_utime + usage.ru_stime, file=file)
+        if status != 0:
+            sys.exit(f"{' '.join(command)} did not finish; see {log}")
+        output.write_text(result)
+    mean_return = json.loads(output.read_text())["trials"][0]["return"]
+    print(f"{spec.stem}: {mean_return:.1f}", file=sys.stderr, flush=True)
+    return Result(mean_return=mean_return, seconds=sum(map(float, times.read_text().split())))
 
 
 def number(value: float) -> str:
@@ -110,7 +121,7 @@ def main() -> None:
         lines = [table_line(row, [run.result() for run in runs[row]]) for row in rows]
     finally:
         pool.shutdown(cancel_futures=True)
-    print("| Task | Algorithm | Steps | Median | Seeds 1 to 3 | Time | Reach | Aim | Met |")
+    print("| Task | Algorithm | Steps | Median | Seeds 1 to 3 | CPU time | Reach | Aim | Met |")
     print("| --- " * 9 + "|")
     print("\n".join(lines))
 

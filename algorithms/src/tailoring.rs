@@ -9,6 +9,7 @@ use serde_json::Value;
 
 /// An observation with more features than this needs wider networks.
 const MAX_FEW_FEATURES: usize = 64;
+const MAX_FEW_OPTIONS: usize = 20;
 const MAX_FEW_ACTION_NUMBERS: usize = 4;
 
 /// Something about a task that defaults may depend on.
@@ -16,6 +17,10 @@ const MAX_FEW_ACTION_NUMBERS: usize = 4;
 pub enum Condition {
     /// Every part of the action is a choice.
     DiscreteActions,
+    /// The action's choices have many options in all.
+    ManyOptions,
+    /// Some number of the action lacks a bound.
+    UnboundedActions,
     /// The action has so few numbers that noise which drifts explores it without upsetting the system.
     FewActionNumbers,
     ManyFeatures,
@@ -28,6 +33,8 @@ impl Condition {
     pub fn describe(self) -> String {
         match self {
             Self::DiscreteActions => "with discrete actions".to_owned(),
+            Self::ManyOptions => format!("with more than {MAX_FEW_OPTIONS} options"),
+            Self::UnboundedActions => "with unbounded actions".to_owned(),
             Self::FewActionNumbers => format!("with actions of at most {MAX_FEW_ACTION_NUMBERS} numbers"),
             Self::ManyFeatures => format!("with observations of more than {MAX_FEW_FEATURES} numbers"),
             Self::StepBudget => "unless `stop.iterations` is set".to_owned(),
@@ -41,10 +48,19 @@ impl Condition {
                 matches!(spaces.action, ActionSpace::Discrete(_))
                     || spaces.placed_parts().all(|placed| placed.part.choices > 0)
             }),
+            Self::ManyOptions => spaces.is_some_and(|spaces| option_count(spaces) > MAX_FEW_OPTIONS),
+            Self::UnboundedActions => spaces.is_some_and(|spaces| spaces.action.unbounded().contains(&true)),
             Self::FewActionNumbers => spaces.is_some_and(|spaces| spaces.action.width() <= MAX_FEW_ACTION_NUMBERS),
             Self::ManyFeatures => spaces.is_some_and(|spaces| spaces.features() > MAX_FEW_FEATURES),
             Self::StepBudget => stop.iterations.is_none(),
         }
+    }
+}
+
+fn option_count(spaces: &Spaces) -> usize {
+    match spaces.action {
+        ActionSpace::Discrete(count) => count,
+        _ => spaces.parts.iter().map(|part| part.choices).sum(),
     }
 }
 

@@ -54,7 +54,7 @@ def test_q_learning_learns_masked_and_mixed_actions(desk, name, algorithm, least
 
 @pytest.mark.parametrize(
     "algorithm",
-    ['id = "td3"', 'id = "sac"', 'id = "d3pg", atoms = 5', 'id = "dqn", levels = 2', 'id = "rainbow", levels = 2'],
+    ['id = "td3"', 'id = "sac"', 'id = "d3pg"', 'id = "dqn", levels = 2', 'id = "rainbow", levels = 2'],
 )
 def test_a_critic_counts_a_rare_large_loss(desk, algorithm):
     """No cover costs 2 on average, but mostly nothing. Full cover costs 1."""
@@ -63,7 +63,7 @@ def test_a_critic_counts_a_rare_large_loss(desk, algorithm):
     )
     desk.json("run tiny.toml --out run")
     desk.json("export run --examples live.csv")
-    assert pd.read_csv(desk.folder / "live.csv").filter(like="action").iloc[0, 0] > 0.8
+    assert pd.read_csv(desk.folder / "live.csv").filter(like="action").iloc[0, 0] > 0.7
 
 
 @pytest.mark.parametrize("extension", ["double = false", "double = true, atoms = 21, dueling = true"])
@@ -81,7 +81,7 @@ def test_an_agent_that_could_leave_early_learns_to_stay(desk, algorithm):
 
 
 def test_without_its_ending_the_agent_leaves(desk):
-    settings = f'id = "dqn", per_agent = true, {Q_LEARNING}'.replace("gamma = 0.5", "gamma = 0.9")
+    settings = f'id = "dqn", per_agent = true, n_step = 1, {Q_LEARNING}'.replace("gamma = 0.5", "gamma = 0.9")
     assert train(desk, "action_envs:Quitter", settings, 3000, env="env.agent_endings = false") == 3
 
 

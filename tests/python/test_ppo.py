@@ -16,7 +16,11 @@ algorithm.id = "ppo"
 stop.steps = 30_000
 evaluation.episodes = 20
 """
-SMALL = "algorithm.hidden=[16] algorithm.envs=4 algorithm.minibatch=128 algorithm.learning_rate=0.005 stop.steps=10000"
+SMALL = (
+    "algorithm.hidden=[16] algorithm.envs=4 algorithm.minibatch=128 algorithm.epochs=4 algorithm.learning_rate=0.005 "
+    "algorithm.gamma=0.98 algorithm.gae_lambda=0.95 algorithm.entropy_weight=0 algorithm.initial_std=0.6 "
+    "algorithm.averaging=0 stop.steps=10000"
+)
 # With λ = 0 an advantage rests on the next value alone, so a lost ending cannot be made up for by later rewards.
 LEAVERS = f"env.name=ppo_envs:Leavers {SMALL} algorithm.gae_lambda=0"
 DUEL = f"env.name=ppo_envs:Duel env.rivals=['rival'] {SMALL}"

@@ -141,7 +141,9 @@ impl Default for Settings {
 
 /// Gives the defaults that depend on the task.
 ///
-/// A categorical policy has no deviation that keeps it exploring, and its tasks more often pay only at their end.
+/// A categorical policy has no deviation that keeps it exploring, and its tasks more often pay only at their end. Among
+/// many options each is rarely taken, and more epochs would fit its noise. An unbounded number has no known scale, so
+/// its Gaussian starts wide.
 pub(crate) fn tailorings() -> Vec<Tailoring> {
     let for_choices = json!({
         "epochs": 8,
@@ -153,6 +155,8 @@ pub(crate) fn tailorings() -> Vec<Tailoring> {
     });
     vec![
         Tailoring::new(Condition::DiscreteActions, for_choices),
+        Tailoring::new(Condition::ManyOptions, json!({ "epochs": 4 })),
+        Tailoring::new(Condition::UnboundedActions, json!({ "initial_std": 1.5 })),
         Tailoring::new(Condition::ManyFeatures, json!({ "hidden": [128, 128] })),
     ]
 }
