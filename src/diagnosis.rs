@@ -51,7 +51,8 @@ fn judged_trial<'a>(status: &'a RunStatus, spec: &Spec) -> Option<&'a TrialStatu
 fn play_randomly(policy_return: f64, trial: &TrialStatus, file: &SpecFile) -> Result<Option<RandomPlay>> {
     let deadline = Instant::now() + MIN_TIME.max(Duration::from_secs_f64(TIME_SHARE * trial.train_seconds));
     let starts = held_out(&file.recipe.spec, &*file.env, Split::Evaluation)?;
-    RandomPlay::against(policy_return, &*file.env, &starts, &|| Instant::now() > deadline)
+    let training_steps = trial.progress.unwrap_or_default().steps;
+    RandomPlay::against(policy_return, training_steps, &*file.env, &starts, &|| Instant::now() > deadline)
 }
 
 /// Lists the causes for which the run gives evidence, and then those that are always possible.

@@ -8,6 +8,8 @@ const MIN_EPISODES: usize = 5;
 /// Play ends at either of these, once it has the fewest episodes.
 const ENOUGH_EPISODES: usize = 2000;
 const ENOUGH_STEPS: u64 = 20_000;
+/// It also ends at the training's steps divided by this, so that a short run gets a short check.
+const TRAINING_STEPS_DIVISOR: u64 = 5;
 /// A policy is better than random if it is this many standard errors above the mean of random play.
 const MARGIN: f64 = 2.0;
 /// A policy that is this many standard errors above it needs no more episodes to show that.
@@ -23,6 +25,7 @@ impl RandomPlay {
     /// It gives nothing if that leaves too few episodes.
     pub fn against(
         policy_return: f64,
+        training_steps: u64,
         env: &dyn Env,
         starts: &[EnvSnapshot],
         is_out_of_time: &dyn Fn() -> bool,
@@ -32,6 +35,7 @@ impl RandomPlay {
         let mut action = vec![0.0; action_space.width()];
         let mut observation = vec![0.0; env.spaces().observation];
         let mut play = Self { returns: Vec::new() };
+        let enough_steps = ENOUGH_STEPS.min(training_steps / TRAINING_STEPS_DIVISOR);
         let mut steps = 0;
         for start in starts.iter().cycle().take(ENOUGH_EPISODES) {
             let mut envs = env.restore(std::slice::from_ref(start))?;
@@ -47,7 +51,7 @@ impl RandomPlay {
             }
             play.returns.extend(envs.metrics(0).get("return"));
             let is_clear = play.is_exceeded(policy_return, CLEAR_MARGIN);
-            if play.returns.len() >= MIN_EPISODES && (is_clear || steps >= ENOUGH_STEPS) {
+            if play.returns.len() >= MIN_EPISODES && (is_clear || steps >= enough_steps) {
                 break;
             }
         }

@@ -54,7 +54,7 @@ fn a_folder_takes_only_its_own_spec_or_a_larger_budget() {
         &["runs/tiny holds another run", "`algorithm.epochs` was 10", "now 5"],
     );
     desk.refused("run tiny.toml --set stop.iterations=5", &["`stop.iterations` was 6"]);
-    assert_eq!(desk.json("run tiny.toml --set algorithm.epochs=4"), first);
+    assert_eq!(desk.json("run tiny.toml --set algorithm.epochs=10"), first);
 }
 
 #[test]
