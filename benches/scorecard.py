@@ -10,11 +10,14 @@ import os
 import statistics
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 SEEDS = (1, 2, 3)
+# Once a run has failed or been interrupted, no other starts.
+HAS_FAILED = threading.Event()
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ def train(binary: Path, folder: Path, row: Row, seed: int) -> Result:
     command = [str(binary), "run", str(spec), "--out", str(spec.with_suffix("")), "--workers", "1", "--json"]
     output, log, times = (spec.with_suffix(suffix) for suffix in (".json", ".log", ".seconds"))
     if not output.exists():
+        if HAS_FAILED.is_set():
+            sys.exit("another run did not finish")
         with log.open("w") as errors:
             process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True)
             assert process.stdout
@@ -72,6 +77,7 @@ def train(binary: Path, folder: Path, row: Row, seed: int) -> Result:
         with times.open("a") as file:
             print(usage.ru_utime + usage.ru_stime, file=file)
         if status != 0:
+            HAS_FAILED.set()
             sys.exit(f"{' '.join(command)} did not finish; see {log}")
         output.write_text(result)
     mean_return = json.loads(output.read_text())["trials"][0]["return"]
