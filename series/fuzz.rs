@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use rollgrid_series::{Format, Series, Source};
+use rollgrid_series::{Format, OneOrMany, Series, Source};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((flags, file)) = bytes.split_first() else { return };
@@ -13,7 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         ..Format::default()
     };
     let source = Source {
-        column: is_set(2).then(|| "3".to_owned()),
+        column: is_set(2).then(|| OneOrMany::One("3".to_owned())),
         running_total: is_set(3).then_some(true),
         typical_year: is_set(4).then_some(true),
         format,

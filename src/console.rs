@@ -51,3 +51,10 @@ pub fn table(rows: &[Vec<String>], left_columns: usize) -> String {
     }
     lines.join("\n")
 }
+
+/// Tells the user on standard error what is doubtful.
+pub fn warnings(warnings: &[String]) {
+    for warning in warnings {
+        report(format_args!("warning: {warning}"));
+    }
+}

@@ -1,15 +1,17 @@
-//! Tells the user when a finished policy is no better than a random one, and why that may be.
+//! Tells the user when a finished policy is no better than a random one, and why that may be, or loses to a baseline.
 
 use std::time::{Duration, Instant};
 
-use rollgrid_algorithms::{RandomPlay, held_out};
+use rollgrid_algorithms::{RandomPlay, Registry, held_out};
 use rollgrid_common::spec::Spec;
+use rollgrid_common::sweep::Point;
 use rollgrid_common::text::grouped;
 use rollgrid_common::{Error, Result};
-use rollgrid_envs::Split;
+use rollgrid_envs::{OPTIMUM, Split};
 use rollgrid_proto::{RunStatus, State, TrialStatus};
-use rollgrid_report::{Results, params};
+use rollgrid_report::{Results, describe_defeat, params};
 
+use crate::scores::score_baselines;
 use crate::spec_file::SpecFile;
 
 /// Random play may take this long, or this share of the trial's training time if that is longer.
@@ -33,6 +35,29 @@ pub fn no_better_than_random(status: &RunStatus, file: &SpecFile) -> Option<Stri
          Likely causes:\n  - {causes}",
         random.mean()
     ))
+}
+
+/// Gives the warning for a run whose policy loses to a baseline that could be deployed. Of a sweep, the best
+/// configuration counts, in its own environment.
+pub fn loses_to_baseline(status: &RunStatus, file: &SpecFile, registry: &Registry) -> Result<Option<String>> {
+    let results = Results::new(status);
+    let Some(best) = results.best() else { return Ok(None) };
+    let trial = best.trials[0];
+    let point = Point { variant: trial.variant.clone(), params: params(trial) };
+    let recipe = file.recipe.for_trial(&point, trial.seed, 0)?;
+    // An environment that is the user's own code has no baselines, and may be slow to build.
+    if registry.env_kind(&recipe.spec.env.id)?.is_users_code {
+        return Ok(None);
+    }
+    let env = if results.is_sweep() {
+        registry.env(&recipe.spec, &recipe.files_among(&file.files)?)?
+    } else {
+        file.env.clone()
+    };
+    let Some(score) = results.final_score(env.merit()) else { return Ok(None) };
+    let deployable: Vec<_> = env.baselines().into_iter().filter(|&name| name != OPTIMUM).collect();
+    let baselines = score_baselines(&*env, &deployable, &held_out(&recipe.spec, &*env, Split::Evaluation)?)?;
+    Ok(describe_defeat(env.merit(), score.value, &baselines))
 }
 
 /// Only the spec's own environment is at hand, so a sweep that changes it has no such trial.

@@ -13,8 +13,9 @@ use rollgrid_report::{self as report, Extras, Results};
 use serde_json::Value;
 
 use crate::commands::context::Context;
+use crate::input_files::lookup_mut;
 use crate::run_folder::RunFolder;
-use crate::{console, summary};
+use crate::{console, scores};
 
 /// This is the name of a run folder's report.
 pub const REPORT: &str = "report.html";
@@ -117,7 +118,10 @@ async fn add_baselines(extras: &mut Extras, folder: &RunFolder, trial: usize, co
     let env = folder.env(&recipe, &context.registry).await?;
     let starts = held_out(&recipe.spec, &*env, Split::Evaluation)?;
     extras.notes = env.notes();
-    extras.baselines = summary::score_baselines(&*env, &starts)?;
+    extras.warnings = env.warnings();
+    extras.average_day = env.average_day();
+    extras.merit = env.merit();
+    extras.baselines = scores::score_baselines(&*env, &env.baselines(), &starts)?;
     if let Some(start) = starts.first() {
         extras.dispatch = Error::catch_panic(|| dispatch(&policy, &*env, start, context.kernels))?;
     }
@@ -133,21 +137,20 @@ async fn write_best_spec(folder: &RunFolder, trial: usize) -> Result<()> {
     if let Some(tailored) = folder.run.record.recipe.tailored_defaults(&spec, record.member.point()) {
         underlay(&mut spec, "algorithm", tailored);
     }
-    let mut spec = Value::from(spec);
-    spec["name"] = format!("{:.95}-best", sweep_spec.name).into();
-    spec["seed"] = record.seed.into();
+    spec.insert("name".to_owned(), format!("{:.95}-best", sweep_spec.name).into());
+    spec.insert("seed".to_owned(), record.seed.into());
     for (key, blob) in folder.files(&folder.recipe(trial)?).await?.blobs() {
         // `best.toml` finds its code where its sweep did.
         if key == ENV_FILES {
             continue;
         }
-        let setting = key.split('.').fold(&mut spec, |table, name| &mut table[name]);
+        let Some(setting) = lookup_mut(&mut spec, key) else { continue };
         let name = Path::new(setting.as_str().unwrap_or_default()).file_name().unwrap_or_default().to_string_lossy();
         let copy = format!("best-inputs/{key}-{name}");
         write(&folder.path.join(&copy), blob.bytes())?;
         *setting = copy.into();
     }
-    let table = toml::to_string(&without_nulls(spec))
+    let table = toml::to_string(&without_nulls(spec.into()))
         .map_err(|error| Error::failure(format!("cannot write best.toml: {error}")))?;
     write(&folder.path.join("best.toml"), best_spec_comment(folder, record) + &table)
 }

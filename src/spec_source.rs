@@ -7,6 +7,7 @@ use rollgrid_common::spec::{MAX_SPEC_BYTES, Spec};
 use rollgrid_common::{Error, Result, text};
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
+use toml_parser::lexer::TokenKind;
 
 use crate::{console, input};
 
@@ -48,7 +49,10 @@ impl Override {
             })?;
         }
         if !value.is_empty() {
-            within.insert(last_name.to_owned(), value.parse().unwrap_or_else(|_| value.as_str().into()));
+            within.insert(
+                last_name.to_owned(),
+                with_plain_spaces(value).parse().unwrap_or_else(|_| value.as_str().into()),
+            );
         } else if within.remove(last_name).is_none() {
             return Err(Error::setting(key, "has no value in the spec to take away").help("give it a value"));
         }
@@ -71,7 +75,7 @@ impl SpecSource {
         let (text, note) = text::decode(&bytes, None).map_err(|error| error.context(path.display()))?;
         console::notes(Vec::from_iter(note.map(|note| format!("{}: {note}", path.display()))));
         let overrides = sets.iter().map(|flag| Override::parse(flag)).collect::<Result<_>>()?;
-        Ok(Self { path, text: text.into_owned(), overrides })
+        Ok(Self { path, text: with_plain_spaces(&text), overrides })
     }
 
     /// Gives the spec's tables, with the overrides applied.
@@ -147,6 +151,18 @@ impl SpecSource {
             self.text.lines().nth(number).unwrap_or_default().trim()
         )
     }
+}
+
+/// Replaces the no-break spaces and the like that come with text copied from a web page, except in strings and comments.
+fn with_plain_spaces(toml: &str) -> String {
+    let is_odd_space =
+        |c: char| !c.is_ascii() && (c.is_whitespace() || ['\u{200b}', '\u{2060}', '\u{feff}'].contains(&c));
+    let mut plain = String::new();
+    for token in toml_parser::Source::new(toml).lex() {
+        let text = &toml[token.span().start()..token.span().end()];
+        plain += &if token.kind() == TokenKind::Atom { text.replace(is_odd_space, " ") } else { text.to_owned() };
+    }
+    plain
 }
 
 /// Splits a dotted key after its first name, unless it is one name. Those of a sweep's space have dots in them, so a

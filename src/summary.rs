@@ -1,15 +1,17 @@
-//! A run's status and scores, as JSON and as text.
+//! A run's status and result, as JSON and as text.
 
 use std::process::ExitCode;
 
-use rollgrid_algorithms::{EPISODES_SCORED, held_out, score_baseline};
-use rollgrid_common::text::grouped;
-use rollgrid_common::{Error, Metrics, Result};
-use rollgrid_envs::{Env, EnvSnapshot, Split};
+use rollgrid_algorithms::{EPISODES_SCORED, held_out};
+use rollgrid_common::Result;
+use rollgrid_common::text::{grouped, rounded};
+use rollgrid_envs::Split;
 use rollgrid_proto::{RunStatus, State, TrialStatus};
-use rollgrid_report::{BaselineScores, Configuration, Results, format_estimate};
-use serde_json::{Value, json};
+use rollgrid_report::{Configuration, Results, format_estimate};
+use serde_json::Value;
 
+use crate::commands::context::Context;
+use crate::scores::Scores;
 use crate::spec_file::SpecFile;
 use crate::{console, diagnosis};
 
@@ -42,7 +44,7 @@ pub fn trial_counts(status: &RunStatus) -> String {
 
 fn leaderboard(results: &Results<'_>) -> String {
     let header = ["rank", "configuration", "seeds", "validation", "evaluation"].map(String::from);
-    let mut rows = vec![header.to_vec()];
+    let mut rows = vec![[&header, results.shown_metrics()].concat()];
     for configuration in results.leaders(MAX_CONFIGURATIONS) {
         rows.push(leaderboard_row(results, configuration));
     }
@@ -60,13 +62,16 @@ fn leaderboard_row(results: &Results<'_>, configuration: &Configuration<'_>) -> 
     }
     let validation = configuration.validation();
     let evaluation = results.evaluation(&configuration.trials);
-    vec![
+    let mut row = vec![
         configuration.rank.map_or(configuration.state.name(), |rank| rank.to_string()),
         description,
         validation.len().to_string(),
         format_estimate(results.estimate(&validation)),
         format_estimate(results.estimate(&evaluation)),
-    ]
+    ];
+    let shown = results.shown_metrics().iter().map(|name| results.metric(configuration, name));
+    row.extend(shown.map(|estimate| estimate.map_or("-".to_owned(), |estimate| rounded(estimate.value))));
+    row
 }
 
 fn describe_trial(trial: &TrialStatus) -> String {
@@ -111,7 +116,7 @@ pub fn report_failures(status: &RunStatus) {
 }
 
 /// Prints the result that `run` and `submit --wait` end with, and gives their exit code.
-pub fn print_result(status: &RunStatus, file: &SpecFile, json: bool) -> Result<ExitCode> {
+pub fn print_result(status: &RunStatus, file: &SpecFile, context: &Context) -> Result<ExitCode> {
     report_failures(status);
     if let Some(count) = status.trials.iter().find_map(|trial| trial.metrics.get(EPISODES_SCORED)) {
         console::report(format_args!(
@@ -119,74 +124,26 @@ pub fn print_result(status: &RunStatus, file: &SpecFile, json: bool) -> Result<E
              set it to the length that an episode should have"
         ));
     }
-    let diagnosis = diagnosis::no_better_than_random(status, file);
-    if json {
+    let mut diagnoses = Vec::from_iter(diagnosis::no_better_than_random(status, file));
+    let only_trial = status.trials.first().filter(|trial| status.sweep.is_none() && trial.state() == State::Succeeded);
+    let mut table = None;
+    if let Some(trial) = only_trial.filter(|_| !context.json) {
+        let starts = held_out(&file.recipe.spec, &*file.env, Split::Evaluation)?;
+        let scores = Scores::new(trial.metrics.clone(), &*file.env, &starts)?;
+        diagnoses.extend(scores.defeat());
+        table = Some(scores.to_text());
+    } else {
+        diagnoses.extend(diagnosis::loses_to_baseline(status, file, &context.registry)?);
+    }
+    if context.json {
         let mut result = to_json(status);
-        result["warnings"] = status.warnings.iter().chain(&diagnosis).map(String::as_str).collect();
+        result["warnings"] = [&status.warnings[..], &file.env.warnings(), &diagnoses].concat().into();
+        result["notes"] = file.env.notes().into();
         console::print_json(&result)?;
     } else {
         console::print(to_text(status))?;
-        let only_trial = status.trials.first().filter(|_| status.sweep.is_none());
-        if let Some(trial) = only_trial.filter(|trial| trial.state() == State::Succeeded) {
-            let starts = held_out(&file.recipe.spec, &*file.env, Split::Evaluation)?;
-            let scores = Scores::new(trial.metrics.clone(), &*file.env, &starts)?;
-            console::print(format_args!("\n{}", scores.to_text()))?;
-        }
+        table.map_or(Ok(()), |table| console::print(format_args!("\n{table}")))?;
     }
-    if let Some(diagnosis) = diagnosis {
-        console::report(format_args!("warning: {diagnosis}"));
-    }
+    console::warnings(&diagnoses);
     Ok(if status.state() == State::Succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-/// Scores each of an environment's baselines on the episodes that begin at `starts`.
-pub fn score_baselines(env: &dyn Env, starts: &[EnvSnapshot]) -> Result<Vec<BaselineScores>> {
-    let mut scores = Vec::new();
-    for name in env.baselines() {
-        let metrics = Error::catch_panic(|| score_baseline(name, env, starts))?;
-        scores.push(BaselineScores { name, metrics });
-    }
-    Ok(scores)
-}
-
-/// A policy's mean metrics, beside those of the baselines on the same episodes.
-pub struct Scores {
-    episodes: usize,
-    policy: Metrics,
-    baselines: Vec<BaselineScores>,
-}
-
-impl Scores {
-    /// Plays the baselines from `starts`, which must be the episodes that gave the `policy` its metrics.
-    pub fn new(policy: Metrics, env: &dyn Env, starts: &[EnvSnapshot]) -> Result<Self> {
-        let episodes = policy.get(EPISODES_SCORED).map_or(starts.len(), |&count| count as usize);
-        Ok(Self { episodes, policy, baselines: score_baselines(env, starts)? })
-    }
-
-    pub fn to_json(&self) -> Value {
-        let baselines: Value = self.baselines.iter().map(|baseline| (baseline.name, json!(baseline.metrics))).collect();
-        json!({ "episodes": self.episodes, "policy": self.policy, "baselines": baselines })
-    }
-
-    /// Makes a table with a column for the policy and for each baseline, and a row for each metric, the return first.
-    pub fn to_text(&self) -> String {
-        let mut header = vec![format!("mean of {} episodes", self.episodes), "policy".to_owned()];
-        let mut columns = vec![&self.policy];
-        for baseline in &self.baselines {
-            header.push(baseline.name.to_owned());
-            columns.push(&baseline.metrics);
-        }
-        let mut names: Vec<&String> = columns.iter().flat_map(|metrics| metrics.keys()).collect();
-        names.sort_by_key(|&name| (name != "return", name));
-        names.dedup();
-        let mut rows = vec![header];
-        for name in names {
-            let mut row = vec![name.clone()];
-            for metrics in &columns {
-                row.push(metrics.get(name).map_or("-".to_owned(), |mean| format!("{mean:.2}")));
-            }
-            rows.push(row);
-        }
-        console::table(&rows, 1)
-    }
 }

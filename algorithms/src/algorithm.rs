@@ -8,6 +8,7 @@ use rollgrid_nn::Kernels;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::imitation::{Imitation, Student};
 use crate::policy::Policy;
 use crate::progress::Progress;
 
@@ -108,6 +109,16 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
 
     /// Makes a new state continue from `warm_start`, or says why it cannot.
     fn apply_warm_start(&self, state: &mut Self::State, warm_start: Self::WarmStart) -> Result<()>;
+
+    /// Gives the imitation that comes before the first iteration, if the settings ask for one.
+    fn imitation(&self) -> Option<&Imitation> {
+        None
+    }
+
+    /// Gives what that imitation trains. Only an algorithm that can imitate has this.
+    fn student<'a>(&self, _state: &'a mut Self::State) -> Option<Student<'a>> {
+        None
+    }
 
     /// Gives the next jobs. `parallelism` is how many could run at once, and must not affect what they add up to.
     fn ask(&self, state: &Self::State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job>;

@@ -14,9 +14,7 @@ pub(crate) fn builtin() -> Vec<AlgorithmKind> {
         AlgorithmKind::of::<off_policy::Ddpg>().variant("td3", td3::defaults),
         AlgorithmKind::of::<off_policy::Ddpg>(),
         AlgorithmKind::of::<off_policy::Ddpg>().variant("d3pg", d3pg::defaults),
-        AlgorithmKind::of::<off_policy::Dqn>()
-            .variant("dqn", dqn::defaults)
-            .tailored(|| vec![off_policy::wider_networks()]),
+        AlgorithmKind::of::<off_policy::Dqn>().variant("dqn", dqn::defaults).tailored(dqn::tailorings),
         AlgorithmKind::of::<off_policy::Dqn>().variant("rainbow", rainbow::defaults),
         AlgorithmKind::of::<off_policy::Ddpg>().variant("matd3", || per_agent(td3::defaults())),
         AlgorithmKind::of::<off_policy::Ddpg>().variant("maddpg", || per_agent(serde_json::Value::Null)),

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::algorithm::{Algorithm, IterationSummary};
 use crate::format1;
 use crate::history::History;
+use crate::imitation;
 use crate::policy::Policy;
 use crate::progress::{Progress, RECENT_EPISODES};
 
@@ -17,6 +18,8 @@ pub(crate) struct Checkpoint<'a, S> {
     pub header: &'a CheckpointHeader,
     pub policy: Policy,
     pub state: &'a S,
+    /// This is present while the header `is_imitating`.
+    pub imitation: Option<&'a imitation::State>,
 }
 
 /// The part of a trial's state that is the same for every algorithm.
@@ -29,6 +32,12 @@ pub struct CheckpointHeader {
     pub history: History,
     /// Why the algorithm itself ended training.
     pub(crate) stop_reason: Option<String>,
+    /// Whether rounds of imitation are left before the first iteration.
+    #[serde(default)]
+    pub(crate) is_imitating: bool,
+    /// The mean loss in the latest round of imitation, if there was one.
+    #[serde(default)]
+    pub(crate) imitation_loss: Option<f64>,
 }
 
 impl CheckpointHeader {
@@ -39,6 +48,8 @@ impl CheckpointHeader {
             recent_returns: VecDeque::new(),
             history: History::default(),
             stop_reason: None,
+            is_imitating: false,
+            imitation_loss: None,
         }
     }
 
@@ -55,7 +66,9 @@ impl CheckpointHeader {
         self.progress.iterations += 1;
         self.progress.train_return = (!recent.is_empty()).then(|| recent.iter().sum::<f64>() / recent.len() as f64);
         self.stop_reason = iteration.stop_reason.map(str::to_owned);
-        self.history.record(&self.progress, &iteration.diagnostics, info);
+        let mut diagnostics = iteration.diagnostics.clone();
+        diagnostics.extend(self.imitation_loss.map(|loss| ("imitation_loss", loss)));
+        self.history.record(&self.progress, &diagnostics, info);
     }
 
     /// Gives the mean training return, once it covers its full number of episodes.
@@ -72,6 +85,11 @@ impl Policy {
 
 pub(crate) fn read_state<A: Algorithm>(checkpoint: &Packet) -> Result<A::State> {
     open_checkpoint(checkpoint, Some(A::ID))?.field("state")
+}
+
+/// Reads the state of the imitation, from a checkpoint whose header `is_imitating`.
+pub(crate) fn read_imitation(checkpoint: &Packet) -> Result<Option<imitation::State>> {
+    open_checkpoint(checkpoint, None)?.field("imitation")
 }
 
 fn open_checkpoint<'a>(checkpoint: &'a Packet, algorithm: Option<&str>) -> Result<StoredStruct<'a>> {

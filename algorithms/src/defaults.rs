@@ -7,7 +7,7 @@
 use std::sync::LazyLock;
 
 use rollgrid_common::settings::{self, Table};
-use rollgrid_common::spec::Recipe;
+use rollgrid_common::spec::{Recipe, algorithm_key};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -22,16 +22,6 @@ struct Group {
 
 static ORIGINAL: LazyLock<Vec<Group>> =
     LazyLock::new(|| serde_json::from_str(include_str!("original_defaults.json")).expect("a test reads this file"));
-
-/// The key of an environment's defaults in a recipe.
-pub(crate) fn env_key(id: &str) -> String {
-    format!("env/{id}")
-}
-
-/// The key of an algorithm's defaults in a recipe.
-pub(crate) fn algorithm_key(id: &str) -> String {
-    format!("algorithm/{id}")
-}
 
 /// Gives each setting of `key` that `table` lacks its original default.
 pub(crate) fn add_missing(table: &mut Table, key: &str, schema: fn() -> Value) {

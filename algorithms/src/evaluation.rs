@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use rollgrid_common::spec::Spec;
+use rollgrid_common::sweep::Sweep;
 use rollgrid_common::{Control, Error, Metrics, Purpose, Result, Spaces, Stream, text};
 use rollgrid_envs::{Aggregation, CUT_BY_MAX_STEPS, Env, EnvSnapshot, Episode, Reading, Split, Step, VecEnv};
 use rollgrid_nn::Kernels;
@@ -42,14 +43,19 @@ pub fn score_baseline(name: &str, env: &dyn Env, starts: &[EnvSnapshot]) -> Resu
 
 /// Gives the metric that a sweep ranks by.
 pub(crate) fn sweep_metric(metrics: &Metrics, name: &str) -> Result<f64> {
+    named_metric(metrics, "sweep.metric", name)
+}
+
+/// Gives the metric that the setting `key` names.
+fn named_metric(metrics: &Metrics, key: &str, name: &str) -> Result<f64> {
     metrics.get(name).copied().ok_or_else(|| {
-        Error::setting("sweep.metric", format!("is {name:?}, which the validation episodes do not give"))
+        Error::setting(key, format!("is {name:?}, which the validation episodes do not give"))
             .help(text::suggest(name, metrics.keys().map(String::as_str)))
     })
 }
 
-/// Refuses a metric that a few episodes of random actions do not give.
-pub(crate) fn check_metric(env: &dyn Env, name: &str) -> Result<()> {
+/// Refuses a sweep that names a metric which a few episodes of random actions do not give.
+pub(crate) fn check_metrics(env: &dyn Env, sweep: &Sweep) -> Result<()> {
     const EPISODES: u64 = 8;
     let starts = (0..EPISODES).map(|index| env.start(Episode::held_out(Split::Validation, index)));
     let starts = starts.collect::<Result<Vec<_>>>()?;
@@ -59,7 +65,10 @@ pub(crate) fn check_metric(env: &dyn Env, name: &str) -> Result<()> {
         let act = |_: &mut [f32], actions: &mut [f32]| spaces.action.draw(&mut stream, actions);
         play_by(act, &spaces, envs, count, &Control::default())
     })?;
-    sweep_metric(&metrics, name).map(drop)
+    for name in sweep.show.iter().flatten() {
+        named_metric(&metrics, "sweep.show", name)?;
+    }
+    sweep_metric(&metrics, &sweep.metric).map(drop)
 }
 
 /// For each controller, by its name: the readings at each step of one episode.
@@ -122,14 +131,15 @@ fn play_by(
     count: usize,
     control: &Control,
 ) -> Result<()> {
-    play_until(None, |observations, actions, _| act(observations, actions), spaces, envs, count, control).map(drop)
+    let act = |observations: &mut [f32], actions: &mut [f32], _: &[Step]| act(observations, actions);
+    play_until(&|_| false, act, spaces, envs, count, control).map(drop)
 }
 
-/// Does the same, but stops after `horizon` steps. It says whether that cut an episode.
+/// Does the same, but stops once `should_stop` says so of the number of steps. It says whether that cut an episode.
 ///
 /// `act` is also given each environment's last step, since one whose episode is over goes on being observed.
 pub(crate) fn play_until(
-    horizon: Option<u64>,
+    should_stop: &dyn Fn(u64) -> bool,
     mut act: impl FnMut(&mut [f32], &mut [f32], &[Step]),
     spaces: &Spaces,
     envs: &mut dyn VecEnv,
@@ -140,7 +150,7 @@ pub(crate) fn play_until(
     let mut actions = vec![0.0; count * spaces.action.width()];
     let mut steps = vec![Step::default(); count];
     for step in 0..MAX_EPISODE_STEPS {
-        if horizon == Some(step) {
+        if should_stop(step) {
             return Ok(true);
         }
         control.pulse()?;
@@ -193,8 +203,9 @@ pub(crate) struct Aggregator<'a> {
 
 struct RunningAggregate {
     aggregation: Aggregation,
-    /// The sum so far, for a mean. Otherwise it is the extreme so far.
+    /// The extreme so far, for a minimum or a maximum. Otherwise it is the sum so far.
     value: f64,
+    sum_of_squares: f64,
     episodes: u64,
 }
 
@@ -207,10 +218,12 @@ impl<'a> Aggregator<'a> {
         for (name, value) in episode.into_iter().filter(|(_, value)| value.is_finite()) {
             let Some(running) = self.metrics.get_mut(&name) else {
                 let aggregation = self.env.aggregation(&name);
-                self.metrics.insert(name, RunningAggregate { aggregation, value, episodes: 1 });
+                self.metrics
+                    .insert(name, RunningAggregate { aggregation, value, sum_of_squares: value * value, episodes: 1 });
                 continue;
             };
             running.episodes += 1;
+            running.sum_of_squares += value * value;
             running.value = match running.aggregation {
                 Aggregation::Min => running.value.min(value),
                 Aggregation::Max => running.value.max(value),
@@ -220,12 +233,18 @@ impl<'a> Aggregator<'a> {
     }
 
     pub fn finish(self) -> Metrics {
-        let figure = |running: RunningAggregate| match running.aggregation {
-            Aggregation::Min | Aggregation::Max => running.value,
-            _ => running.value / running.episodes as f64,
+        let figure = |running: RunningAggregate| {
+            let count = running.episodes as f64;
+            let mean = running.value / count;
+            match running.aggregation {
+                Aggregation::Min | Aggregation::Max => running.value,
+                Aggregation::Deviation => (running.sum_of_squares / count - mean * mean).max(0.0).sqrt(),
+                _ => mean,
+            }
         };
         let mut metrics: Metrics = self.metrics.into_iter().map(|(name, running)| (name, figure(running))).collect();
         metrics.retain(|name, share| name != CUT_BY_MAX_STEPS || *share > 0.0);
+        self.env.summarise(&mut metrics);
         metrics
     }
 }

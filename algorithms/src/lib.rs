@@ -17,6 +17,7 @@ mod evolution;
 mod export;
 mod format1;
 mod history;
+mod imitation;
 mod info;
 mod kind;
 mod learner;

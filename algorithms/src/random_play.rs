@@ -1,7 +1,9 @@
 //! Finds out whether a policy's return is any better than that of random actions.
 
-use rollgrid_common::{Purpose, Result, Stream};
+use rollgrid_common::{Control, Purpose, Result, Stream};
 use rollgrid_envs::{Env, EnvSnapshot, Step};
+
+use crate::evaluation::play_until;
 
 /// Fewer episodes than this say too little about their own spread.
 const MIN_EPISODES: usize = 5;
@@ -30,25 +32,19 @@ impl RandomPlay {
         starts: &[EnvSnapshot],
         is_out_of_time: &dyn Fn() -> bool,
     ) -> Result<Option<Self>> {
-        let action_space = env.spaces().action;
+        let spaces = env.spaces();
         let mut stream = Stream::new(0, Purpose::Calibration, 0, 0);
-        let mut action = vec![0.0; action_space.width()];
-        let mut observation = vec![0.0; env.spaces().observation];
         let mut play = Self { returns: Vec::new() };
         let enough_steps = ENOUGH_STEPS.min(training_steps / TRAINING_STEPS_DIVISOR);
         let mut steps = 0;
         for start in starts.iter().cycle().take(ENOUGH_EPISODES) {
             let mut envs = env.restore(std::slice::from_ref(start))?;
-            let mut step = [Step::default()];
-            while !step[0].is_last() && !is_out_of_time() {
-                envs.observe(0..1, &mut observation)?;
-                action_space.draw(&mut stream, &mut action);
-                envs.step(&action, &mut step)?;
-                steps += 1;
-            }
-            if !step[0].is_last() {
+            let act = |_: &mut [f32], action: &mut [f32], _: &[Step]| spaces.action.draw(&mut stream, action);
+            let was_cut = play_until(&|_| is_out_of_time(), act, &spaces, &mut *envs, 1, &Control::default())?;
+            if was_cut {
                 break;
             }
+            steps += envs.episode_length(0);
             play.returns.extend(envs.metrics(0).get("return"));
             let is_clear = play.is_exceeded(policy_return, CLEAR_MARGIN);
             if play.returns.len() >= MIN_EPISODES && (is_clear || steps >= enough_steps) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rollgrid_common::settings::Table;
-use rollgrid_common::spec::{Files, Recipe, Spec, WARM_START, underlay};
+use rollgrid_common::spec::{Files, Recipe, Spec, WARM_START, algorithm_key, env_key, underlay};
 use rollgrid_common::sweep::{Point, Space, Sweep};
 use rollgrid_common::{Blob, BlobId, Error, Result, Spaces, text};
 use rollgrid_envs::Env;
@@ -12,10 +12,10 @@ use serde_json::Value;
 
 use crate::checkpoint::warm_start_algorithm;
 use crate::defaults;
-use crate::evaluation::check_metric;
+use crate::evaluation::check_metrics;
 use crate::kind::AlgorithmKind;
 use crate::registry::Registry;
-use crate::tailoring::tailor;
+use crate::tailoring::{has_demonstrations, tailor};
 
 /// Resolves and checks specs.
 #[derive(Clone, Copy)]
@@ -114,8 +114,8 @@ impl<'a> RecipeMaker<'a> {
                 let draft = TrialDraft { table: &spec.at(point)?, point, env: env.as_deref(), files, kernels, code };
                 self.tailor(&mut recipe, draft).map_err(|error| locate(error, sweep, point))?;
                 let Some(env) = env else { continue };
-                if sweep.metric != "return" {
-                    Error::catch_panic(|| check_metric(&*env, &sweep.metric))?;
+                if sweep.metric != "return" || sweep.show.is_some() {
+                    Error::catch_panic(|| check_metrics(&*env, sweep))?;
                 }
                 record_code(&mut recipe, &*env);
                 first_env.get_or_insert(env);
@@ -159,14 +159,14 @@ impl<'a> RecipeMaker<'a> {
 
     fn resolve_env(self, id: &str, given: &Table) -> Result<Table> {
         let kind = self.registry.env_kind(id)?;
-        let mut settings = defaults::kept_by(self.earlier, &defaults::env_key(id), kind.schema);
+        let mut settings = defaults::kept_by(self.earlier, &env_key(id), kind.schema);
         settings.extend(given.clone());
         (kind.resolve)(&settings)
     }
 
     fn resolve_algorithm(self, id: &str, given: &Table) -> Result<Table> {
         let kind = self.registry.algorithm_kind(id)?;
-        let mut settings = defaults::kept_by(self.earlier, &defaults::algorithm_key(id), kind.schema);
+        let mut settings = defaults::kept_by(self.earlier, &algorithm_key(id), kind.schema);
         settings.extend(given.clone());
         kind.resolve(&settings)
     }
@@ -175,8 +175,8 @@ impl<'a> RecipeMaker<'a> {
         // An environment with a required setting has no table of defaults.
         let env = self.resolve_env(&trial.env.id, &Table::new()).unwrap_or_default();
         let algorithm = self.resolve_algorithm(&trial.algorithm.id, &Table::new())?;
-        recipe.defaults.insert(defaults::env_key(&trial.env.id), env.into());
-        recipe.defaults.insert(defaults::algorithm_key(&trial.algorithm.id), algorithm.into());
+        recipe.defaults.insert(env_key(&trial.env.id), env.into());
+        recipe.defaults.insert(algorithm_key(&trial.algorithm.id), algorithm.into());
         Ok(())
     }
 
@@ -206,7 +206,7 @@ impl<'a> RecipeMaker<'a> {
         let tailored = match settled.or(clients_choice).and_then(Value::as_object) {
             Some(tailored) => tailored.clone(),
             None => {
-                let tailored = tailor((kind.tailorings)(), trial.env.map(Env::spaces).as_ref(), &spec.stop);
+                let tailored = tailor((kind.tailorings)(), trial.env.map(Env::spaces).as_ref(), &spec);
                 self.fit_to_warm_start(&kind, trial, tailored)
             }
         };
@@ -225,7 +225,7 @@ impl<'a> RecipeMaker<'a> {
         candidates.find(|candidate| self.check_trial(trial, candidate).is_ok()).unwrap_or(tailored)
     }
 
-    /// Resolves one trial's settings, and checks them against each other, the environment and the warm start.
+    /// Resolves one trial's settings, and checks them against each other, the environment and what it starts from.
     fn check_trial(self, trial: TrialDraft<'_>, tailored: &Table) -> Result<Spec> {
         let mut table = trial.table.clone();
         underlay(&mut table, "algorithm", tailored);
@@ -233,8 +233,8 @@ impl<'a> RecipeMaker<'a> {
         let Some(env) = trial.env else { return Ok(spec) };
         self.check_algorithm_fits(&spec, &env.spaces())?;
         let trainer = self.registry.trainer(&spec, env.spaces(), trial.kernels)?;
-        if let Some(warm_start) = trial.files.blobs().get(WARM_START) {
-            trainer.start(env, Some(warm_start))?;
+        if trial.files.blobs().contains_key(WARM_START) || has_demonstrations(&spec) {
+            trainer.start(env, trial.files)?;
         }
         Ok(spec)
     }
@@ -323,6 +323,14 @@ mod tests {
     }
 
     #[test]
+    fn recorded_defaults_that_lack_a_later_setting_get_its_original_one() {
+        let mut earlier = make(None, json!({ "id": "ppo", "averaging": 0 })).unwrap();
+        earlier.spec.algorithm.settings.remove("averaging");
+        earlier.defaults["algorithm/ppo"].as_object_mut().unwrap().remove("averaging");
+        assert_eq!(make(Some(&earlier), json!({ "id": "ppo" })).unwrap().spec.algorithm.settings["averaging"], 0.0);
+    }
+
+    #[test]
     fn a_run_that_is_submitted_again_takes_on_no_tailored_defaults() {
         let mut today = make(None, json!({ "id": "ppo" })).unwrap();
         let mut earlier = today.clone();
@@ -335,8 +343,8 @@ mod tests {
     #[test]
     fn every_setting_has_an_original_default() {
         let registry = Registry::default();
-        let envs = registry.envs().iter().map(|kind| (defaults::env_key(kind.id), kind.schema));
-        let algorithms = registry.algorithms().iter().map(|kind| (defaults::algorithm_key(kind.id), kind.schema));
+        let envs = registry.envs().iter().map(|kind| (env_key(kind.id), kind.schema));
+        let algorithms = registry.algorithms().iter().map(|kind| (algorithm_key(kind.id), kind.schema));
         for (key, schema) in envs.chain(algorithms) {
             let mut original = Table::new();
             defaults::add_missing(&mut original, &key, schema);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rollgrid_common::spec::{Files, Spec};
+use rollgrid_common::spec::{Files, Spec, algorithm_key, env_key};
 use rollgrid_common::{Error, Result, Spaces, text};
 use rollgrid_envs::{Env, EnvKind, Environment};
 use rollgrid_nn::Kernels;
@@ -76,10 +76,10 @@ impl Registry {
         let mut spec = spec.clone();
         // A coordinator builds trainers, and need not know the environment.
         if let Ok(kind) = self.env_kind(&spec.env.id) {
-            defaults::add_missing(&mut spec.env.settings, &defaults::env_key(kind.id), kind.schema);
+            defaults::add_missing(&mut spec.env.settings, &env_key(kind.id), kind.schema);
         }
         let kind = self.algorithm_kind(&spec.algorithm.id)?;
-        defaults::add_missing(&mut spec.algorithm.settings, &defaults::algorithm_key(kind.id), kind.schema);
+        defaults::add_missing(&mut spec.algorithm.settings, &algorithm_key(kind.id), kind.schema);
         Ok(spec)
     }
 }

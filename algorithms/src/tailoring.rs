@@ -3,7 +3,7 @@
 //! They never depend on the size of the budget, so that a run whose budget is raised still equals an unbroken one.
 
 use rollgrid_common::settings::{self, Table};
-use rollgrid_common::spec::Stop;
+use rollgrid_common::spec::Spec;
 use rollgrid_common::{ActionSpace, Spaces};
 use serde_json::Value;
 
@@ -26,6 +26,8 @@ pub enum Condition {
     ManyFeatures,
     /// Steps are what is scarce, and not iterations.
     StepBudget,
+    /// The policy starts from an imitation, which large steps and wide exploration would undo.
+    Demonstrations,
 }
 
 impl Condition {
@@ -38,23 +40,30 @@ impl Condition {
             Self::FewActionNumbers => format!("with actions of at most {MAX_FEW_ACTION_NUMBERS} numbers"),
             Self::ManyFeatures => format!("with observations of more than {MAX_FEW_FEATURES} numbers"),
             Self::StepBudget => "unless `stop.iterations` is set".to_owned(),
+            Self::Demonstrations => "with `demonstrations`".to_owned(),
         }
     }
 
     /// Nothing holds of spaces that are not known.
-    fn holds(self, spaces: Option<&Spaces>, stop: &Stop) -> bool {
-        match self {
-            Self::DiscreteActions => spaces.is_some_and(|spaces| {
+    fn holds(self, spaces: Option<&Spaces>, spec: &Spec) -> bool {
+        match (self, spaces) {
+            (Self::StepBudget, _) => spec.stop.iterations.is_none(),
+            (Self::Demonstrations, _) => has_demonstrations(spec),
+            (_, None) => false,
+            (Self::DiscreteActions, Some(spaces)) => {
                 matches!(spaces.action, ActionSpace::Discrete(_))
                     || spaces.placed_parts().all(|placed| placed.part.choices > 0)
-            }),
-            Self::ManyOptions => spaces.is_some_and(|spaces| option_count(spaces) > MAX_FEW_OPTIONS),
-            Self::UnboundedActions => spaces.is_some_and(|spaces| spaces.action.unbounded().contains(&true)),
-            Self::FewActionNumbers => spaces.is_some_and(|spaces| spaces.action.width() <= MAX_FEW_ACTION_NUMBERS),
-            Self::ManyFeatures => spaces.is_some_and(|spaces| spaces.features() > MAX_FEW_FEATURES),
-            Self::StepBudget => stop.iterations.is_none(),
+            }
+            (Self::ManyOptions, Some(spaces)) => option_count(spaces) > MAX_FEW_OPTIONS,
+            (Self::UnboundedActions, Some(spaces)) => spaces.action.unbounded().contains(&true),
+            (Self::FewActionNumbers, Some(spaces)) => spaces.action.width() <= MAX_FEW_ACTION_NUMBERS,
+            (Self::ManyFeatures, Some(spaces)) => spaces.features() > MAX_FEW_FEATURES,
         }
     }
+}
+
+pub(crate) fn has_demonstrations(spec: &Spec) -> bool {
+    spec.algorithm.settings.get("demonstrations").is_some_and(Value::is_object)
 }
 
 fn option_count(spaces: &Spaces) -> usize {
@@ -77,7 +86,7 @@ impl Tailoring {
 }
 
 /// Gives the defaults of all `tailorings` that apply to a task.
-pub(crate) fn tailor(tailorings: Vec<Tailoring>, spaces: Option<&Spaces>, stop: &Stop) -> Table {
-    let applying = tailorings.into_iter().filter(|tailoring| tailoring.condition.holds(spaces, stop));
+pub(crate) fn tailor(tailorings: Vec<Tailoring>, spaces: Option<&Spaces>, spec: &Spec) -> Table {
+    let applying = tailorings.into_iter().filter(|tailoring| tailoring.condition.holds(spaces, spec));
     applying.flat_map(|tailoring| tailoring.defaults).collect()
 }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use rollgrid_common::spec::{Stop, WARM_START};
-use rollgrid_common::{Blob, Control, Error, Metrics, Packet, Result, Spaces};
+use rollgrid_common::spec::{Files, Stop, WARM_START};
+use rollgrid_common::{Control, Error, Metrics, Packet, Result, Spaces};
 use rollgrid_envs::Env;
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::Algorithm;
-use crate::checkpoint::{Checkpoint, CheckpointHeader, WarmStartFile, read_state};
+use crate::algorithm::{Algorithm, Jobs, unexpected_output};
+use crate::checkpoint::{Checkpoint, CheckpointHeader, WarmStartFile, read_imitation, read_state};
+use crate::imitation;
 use crate::info::EpisodeInfos;
 use crate::policy::Policy;
 use crate::progress::Progress;
@@ -17,6 +18,7 @@ use crate::progress::Progress;
 pub struct Round {
     /// How many workers could have shared it.
     pub parallelism: usize,
+    /// Whether it ended an iteration or a round of imitation, so that a checkpoint may follow.
     pub ended_iteration: bool,
 }
 
@@ -31,7 +33,8 @@ pub struct EncodedJobs {
 
 /// An algorithm with its settings, which makes trials.
 pub trait Trainer: Send + Sync {
-    fn start(&self, env: &dyn Env, warm_start: Option<&Blob>) -> Result<Box<dyn Trial>>;
+    /// `files` has any warm start and any demonstrations.
+    fn start(&self, env: &dyn Env, files: &Files) -> Result<Box<dyn Trial>>;
     fn resume(&self, checkpoint: &Packet) -> Result<Box<dyn Trial>>;
     fn runner(&self) -> Box<dyn Runner>;
 }
@@ -67,13 +70,14 @@ pub(crate) struct TypedTrainer<A> {
 }
 
 impl<A: Algorithm> TypedTrainer<A> {
-    fn trial(&self, header: CheckpointHeader, state: A::State) -> Box<dyn Trial> {
+    fn trial(&self, header: CheckpointHeader, state: A::State, imitation: Option<imitation::State>) -> Box<dyn Trial> {
         let algorithm = self.algorithm.clone();
         Box::new(TypedTrial {
             algorithm,
             stop: self.stop.clone(),
             header,
             state,
+            imitation,
             infos: EpisodeInfos::default(),
             scratch: None,
         })
@@ -89,20 +93,25 @@ impl<A: Algorithm> TypedTrainer<A> {
 }
 
 impl<A: Algorithm> Trainer for TypedTrainer<A> {
-    fn start(&self, env: &dyn Env, warm_start: Option<&Blob>) -> Result<Box<dyn Trial>> {
+    fn start(&self, env: &dyn Env, files: &Files) -> Result<Box<dyn Trial>> {
         let mut state = self.algorithm.start(env)?;
-        if let Some(blob) = warm_start {
+        if let Some(blob) = files.blobs().get(WARM_START) {
             let file = WarmStartFile::<A>::read(blob, &|id, spaces| self.check_warm_start(id, spaces))?;
             self.algorithm.apply_warm_start(&mut state, file.networks)?;
         }
-        Ok(self.trial(CheckpointHeader::new(self.spaces.clone()), state))
+        let imitation = self.algorithm.imitation().zip(self.algorithm.student(&mut state));
+        let imitation = imitation.map(|(imitation, student)| imitation.start(env, files, student)).transpose()?;
+        let mut header = CheckpointHeader::new(self.spaces.clone());
+        header.is_imitating = imitation.is_some();
+        Ok(self.trial(header, state, imitation))
     }
 
     fn resume(&self, checkpoint: &Packet) -> Result<Box<dyn Trial>> {
         let header = CheckpointHeader::of(checkpoint)?;
         let mut state = read_state::<A>(checkpoint)?;
         self.algorithm.restore(&mut state);
-        Ok(self.trial(header, state))
+        let imitation = if header.is_imitating { read_imitation(checkpoint)? } else { None };
+        Ok(self.trial(header, state, imitation))
     }
 
     fn runner(&self) -> Box<dyn Runner> {
@@ -110,24 +119,43 @@ impl<A: Algorithm> Trainer for TypedTrainer<A> {
     }
 }
 
-/// A job's output, with what the environment said of the training episodes that ended in it.
+/// A job of the algorithm itself, or of the imitation that comes first.
 #[derive(Serialize, Deserialize)]
-struct JobResult<O> {
-    output: O,
-    infos: EpisodeInfos,
+enum TrialJob<J> {
+    Own(J),
+    Imitation(Box<imitation::Job>),
+}
+
+/// The output of the [`TrialJob`] of the same name.
+#[derive(Serialize, Deserialize)]
+enum JobResult<O> {
+    /// `infos` has what the environment said of the training episodes that ended in the job.
+    Own {
+        output: O,
+        infos: EpisodeInfos,
+    },
+    Imitation(imitation::Output),
 }
 
 fn run_job<A: Algorithm>(
     algorithm: &A,
-    job: A::Job,
+    job: TrialJob<A::Job>,
     env: &dyn Env,
     scratch: &mut A::Scratch,
     control: &Control,
 ) -> Result<JobResult<A::Output>> {
-    // What is there already belongs to work that failed, or to no iteration.
-    env.take_training_infos();
-    let output = algorithm.run(job, env, scratch, control)?;
-    Ok(JobResult { output, infos: EpisodeInfos::of(env.take_training_infos()) })
+    match job {
+        TrialJob::Own(job) => {
+            // What is there already belongs to work that failed, or to no iteration.
+            env.take_training_infos();
+            let output = algorithm.run(job, env, scratch, control)?;
+            Ok(JobResult::Own { output, infos: EpisodeInfos::of(env.take_training_infos()) })
+        }
+        TrialJob::Imitation(job) => {
+            let imitation = algorithm.imitation().ok_or_else(|| Error::failure("this trial imitates nothing"))?;
+            imitation.run(*job, env, control).map(JobResult::Imitation)
+        }
+    }
 }
 
 struct TypedRunner<A: Algorithm> {
@@ -146,6 +174,8 @@ struct TypedTrial<A: Algorithm> {
     stop: Stop,
     header: CheckpointHeader,
     state: A::State,
+    /// This is present until the last round of imitation has ended.
+    imitation: Option<imitation::State>,
     /// These are of the iteration that is under way.
     infos: EpisodeInfos,
     /// It is made at the first round, so a coordinator, which runs no jobs, never has any.
@@ -153,12 +183,30 @@ struct TypedTrial<A: Algorithm> {
 }
 
 impl<A: Algorithm> TypedTrial<A> {
-    /// Says whether the outputs ended an iteration.
+    fn next_jobs(&self, parallelism: usize) -> Jobs<TrialJob<A::Job>> {
+        match self.algorithm.imitation().zip(self.imitation.as_ref()) {
+            Some((imitation, state)) => {
+                imitation.ask(state, || self.policy(), parallelism).map(|job| TrialJob::Imitation(Box::new(job)))
+            }
+            None => self.algorithm.ask(&self.state, &self.header.progress, parallelism).map(TrialJob::Own),
+        }
+    }
+
+    /// Says whether the outputs ended an iteration or a round of imitation.
     fn apply_outputs(&mut self, results: Vec<JobResult<A::Output>>) -> Result<bool> {
         let mut outputs = Vec::new();
-        for JobResult { output, infos } in results {
-            outputs.push(output);
-            self.infos.append(infos);
+        let mut imitation_outputs = Vec::new();
+        for result in results {
+            match result {
+                JobResult::Own { output, infos } => {
+                    outputs.push(output);
+                    self.infos.append(infos);
+                }
+                JobResult::Imitation(output) => imitation_outputs.push(output),
+            }
+        }
+        if self.imitation.is_some() {
+            return self.apply_imitation_outputs(imitation_outputs);
         }
         let ended = self.algorithm.tell(&mut self.state, &self.header.progress, outputs)?;
         if let Some(iteration) = &ended {
@@ -166,11 +214,24 @@ impl<A: Algorithm> TypedTrial<A> {
         }
         Ok(ended.is_some())
     }
+
+    fn apply_imitation_outputs(&mut self, outputs: Vec<imitation::Output>) -> Result<bool> {
+        let imitation = self.algorithm.imitation().ok_or_else(unexpected_output)?;
+        let state = self.imitation.as_mut().ok_or_else(unexpected_output)?;
+        let student = self.algorithm.student(&mut self.state).ok_or_else(unexpected_output)?;
+        let Some(end) = imitation.tell(state, student, outputs)? else { return Ok(false) };
+        self.header.imitation_loss = Some(end.mean_loss);
+        if end.is_last {
+            self.header.is_imitating = false;
+            self.imitation = None;
+        }
+        Ok(true)
+    }
 }
 
 impl<A: Algorithm> Trial for TypedTrial<A> {
     fn ask(&self, parallelism: usize) -> Result<EncodedJobs> {
-        let asked = self.algorithm.ask(&self.state, &self.header.progress, parallelism);
+        let asked = self.next_jobs(parallelism);
         let jobs = asked.jobs.iter().map(Packet::encode).collect::<Result<_>>()?;
         Ok(EncodedJobs { jobs, max_parallelism: asked.max_parallelism, is_learning: asked.is_learning })
     }
@@ -183,7 +244,7 @@ impl<A: Algorithm> Trial for TypedTrial<A> {
         let capacity = env.capacity();
         // Where only one episode can be open, each gets a job of its own.
         let job_count = if capacity.is_one_at_a_time { usize::MAX } else { 1 };
-        let asked = self.algorithm.ask(&self.state, &self.header.progress, job_count);
+        let asked = self.next_jobs(job_count);
         let scratch = self.scratch.get_or_insert_with(|| self.algorithm.scratch());
         let mut outputs = Vec::new();
         for job in asked.jobs {
@@ -210,7 +271,8 @@ impl<A: Algorithm> Trial for TypedTrial<A> {
     }
 
     fn checkpoint(&self) -> Result<Packet> {
-        Packet::store(&Checkpoint { header: &self.header, policy: self.policy(), state: &self.state })
+        let Self { header, state, imitation, .. } = self;
+        Packet::store(&Checkpoint { header, policy: self.policy(), state, imitation: imitation.as_ref() })
     }
 }
 

@@ -55,6 +55,16 @@ impl ActionSpace {
             }
         }
     }
+
+    /// Maps one continuous action from the environment's scale to a policy's, after clipping it to its bounds.
+    #[doc(hidden)]
+    pub fn unscale(&self, action: &mut [f32]) {
+        let Self::Continuous(bounds) = self else { return };
+        for (value, &(low, high)) in action.iter_mut().zip(bounds) {
+            let ActionScale { centre, half_width } = ActionScale::of(low, high);
+            *value = if half_width > 0.0 { (value.clamp(low, high) - centre) / half_width } else { 0.0 };
+        }
+    }
 }
 
 /// The part of an action's range that a policy's [-1, 1] stands for.
@@ -128,6 +138,8 @@ mod tests {
         space.scale(&mut actions);
         assert_eq!(actions, [7.0, 8.0, 10.0, 4.0, -7.0, 0.0, -70.0, 0.0]);
         assert_eq!(space.unbounded(), [true, true, true, false]);
+        space.unscale(&mut actions[..4]);
+        assert_eq!(actions[..4], [7.0, 7.0, 1.0, 1.0]);
     }
 
     #[test]

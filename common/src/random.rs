@@ -25,6 +25,7 @@ pub enum Purpose {
     Resampling = 15,
     Forecast = 16,
     Design = 17,
+    Imitation = 18,
 }
 
 /// A random generator that gives the same numbers on every platform.

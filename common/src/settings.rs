@@ -42,8 +42,20 @@ pub fn fields(schema: &Value) -> impl Iterator<Item = (&String, &Value)> {
 }
 
 /// Whether a setting is a [`FileName`].
-pub fn is_file(schema: &Value) -> bool {
+fn is_file(schema: &Value) -> bool {
     alternatives(schema).iter().any(|alternative| alternative["format"] == "path")
+}
+
+/// Whether a setting may be a list.
+pub fn takes_list(schema: &Value) -> bool {
+    alternatives(schema).iter().any(|alternative| alternative["type"] == "array")
+}
+
+/// The dotted key and the schema of each setting that names files, within the setting `key` or as that setting itself.
+pub fn file_settings<'a>(key: &str, schema: &'a Value) -> Vec<(String, &'a Value)> {
+    let inner = alternatives(schema).into_iter().flat_map(fields);
+    let within = inner.flat_map(|(name, field)| file_settings(&join(key, name), field));
+    within.chain(is_file(schema).then(|| (key.to_owned(), schema))).collect()
 }
 
 /// Reads the table found at `key` (empty for the top of the spec), and names the setting at fault if it cannot.
@@ -177,6 +189,10 @@ fn check(key: &str, value: &mut Value, schema: &Value) -> Result<()> {
             }
         }
         Value::Array(items) => {
+            // A table in a list has settings of its own, and the error names the one at fault.
+            for item in items.iter_mut().filter(|item| item.is_object() && form["items"]["type"] == "object") {
+                check(key, item, &form["items"])?;
+            }
             let mut each = items.iter_mut().map(|item| check(key, item, &form["items"]));
             if each.any(|checked| checked.is_err()) || !within(items.len() as f64, form, "minItems", "maxItems") {
                 return Err(refuse(value));

@@ -73,6 +73,8 @@ pub enum Aggregation {
     Min,
     /// The figure is the highest of them.
     Max,
+    /// The figure is their standard deviation.
+    Deviation,
 }
 
 /// One number of a dispatch plot.
@@ -146,6 +148,22 @@ pub trait Environment: Sized + Send + Sync + 'static {
         }
     }
 
+    /// Adds the figures that follow from the metrics of all episodes together, once those have been aggregated.
+    #[doc(hidden)]
+    fn summarise(&self, _metrics: &mut Metrics) {}
+
+    /// The metric by which a policy wins or loses against a baseline. More of it is better.
+    #[doc(hidden)]
+    fn merit(&self) -> &'static str {
+        "return"
+    }
+
+    /// What a report plots of the data: the readings for each hour of an average day.
+    #[doc(hidden)]
+    fn average_day(&self) -> Vec<Vec<Reading>> {
+        Vec::new()
+    }
+
     /// What a report plots of the state before each step.
     #[doc(hidden)]
     fn readings(&self, _state: &Self::State) -> Vec<Reading> {
@@ -154,6 +172,12 @@ pub trait Environment: Sized + Send + Sync + 'static {
 
     /// What the user should know about this instance, such as where its data came from.
     fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What is doubtful about this instance's data.
+    #[doc(hidden)]
+    fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
 
@@ -167,7 +191,10 @@ pub trait Environment: Sized + Send + Sync + 'static {
         Err(Error::input(format!("`{}` does not read episodes from a file", Self::ID)).help("leave out --episodes"))
     }
 
-    /// The names of the controllers that a policy is compared with.
+    /// The names of the controllers that a policy is compared with, and may imitate.
+    ///
+    /// A run warns if its policy loses to one of them. Only one that is called `optimum` is taken to know the future, and
+    /// so is left out of that.
     fn baselines(&self) -> Vec<&'static str> {
         Vec::new()
     }

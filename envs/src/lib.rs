@@ -25,7 +25,7 @@ pub use checks::{check_action, check_spaces, not_finite};
 pub use environment::{Aggregation, Controller, Environment, Episode, Reading, Split, Step};
 pub use kind::EnvKind;
 pub use snapshot::EnvSnapshot;
-pub use vec_env::{CUT_BY_MAX_STEPS, Capacity, Env, Survey, VecEnv};
+pub use vec_env::{CUT_BY_MAX_STEPS, Capacity, Decide, Env, OPTIMUM, Survey, VecEnv};
 
 /// The environments that come with rollgrid.
 pub fn builtin() -> Vec<EnvKind> {

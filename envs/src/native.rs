@@ -11,7 +11,7 @@ use crate::checks::{check_action, not_finite};
 use crate::environment::{Aggregation, Environment, Episode, Reading, Split, Step};
 use crate::format1;
 use crate::snapshot::EnvSnapshot;
-use crate::vec_env::{Env, VecEnv};
+use crate::vec_env::{Decide, Env, VecEnv};
 
 pub(crate) struct NativeEnv<E> {
     env: Arc<E>,
@@ -63,6 +63,22 @@ impl<E: Environment> Env for NativeEnv<E> {
         self.env.notes()
     }
 
+    fn warnings(&self) -> Vec<String> {
+        self.env.warnings()
+    }
+
+    fn average_day(&self) -> Vec<Vec<Reading>> {
+        self.env.average_day()
+    }
+
+    fn merit(&self) -> &'static str {
+        self.env.merit()
+    }
+
+    fn summarise(&self, metrics: &mut Metrics) {
+        self.env.summarise(metrics);
+    }
+
     fn baselines(&self) -> Vec<&'static str> {
         self.env.baselines()
     }
@@ -103,6 +119,32 @@ struct NativeVecEnv<E: Environment> {
     readings: Option<Vec<Vec<Reading>>>,
     observation_width: usize,
     action_width: usize,
+}
+
+impl<E: Environment> NativeVecEnv<E> {
+    /// Finishes each episode in turn with a baseline's actions, or with those that `decide` puts in their place.
+    fn follow_baseline(&mut self, baseline: &str, mut decide: Option<&mut Decide<'_>>) -> Result<()> {
+        let unknown = || Error::failure(format!("environment `{}` has no baseline `{baseline}`", E::ID));
+        let mut observation = vec![0.0; self.observation_width];
+        let mut advice = vec![0.0; self.action_width];
+        let mut action = advice.clone();
+        for (env_index, episode) in self.episodes.iter_mut().enumerate() {
+            let mut controller = self.env.baseline(baseline, &episode.state).ok_or_else(unknown)?;
+            while !episode.is_over {
+                if let Some(readings) = self.readings.as_mut().filter(|_| env_index == 0) {
+                    readings.push(self.env.readings(&episode.state));
+                }
+                controller(&episode.state, &mut advice);
+                action.copy_from_slice(&advice);
+                if let Some(decide) = &mut decide {
+                    self.env.observe(&episode.state, &mut observation);
+                    decide(&mut observation, &mut action)?;
+                }
+                episode.step(&*self.env, &action)?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl<E: Environment> VecEnv for NativeVecEnv<E> {
@@ -160,19 +202,11 @@ impl<E: Environment> VecEnv for NativeVecEnv<E> {
     }
 
     fn play_baseline(&mut self, baseline: &str) -> Result<()> {
-        let unknown = || Error::failure(format!("environment `{}` has no baseline `{baseline}`", E::ID));
-        let mut action = vec![0.0; self.action_width];
-        for (env_index, episode) in self.episodes.iter_mut().enumerate() {
-            let mut controller = self.env.baseline(baseline, &episode.state).ok_or_else(unknown)?;
-            while !episode.is_over {
-                if let Some(readings) = self.readings.as_mut().filter(|_| env_index == 0) {
-                    readings.push(self.env.readings(&episode.state));
-                }
-                controller(&episode.state, &mut action);
-                episode.step(&*self.env, &action)?;
-            }
-        }
-        Ok(())
+        self.follow_baseline(baseline, None)
+    }
+
+    fn consult_baseline(&mut self, baseline: &str, decide: &mut Decide<'_>) -> Result<()> {
+        self.follow_baseline(baseline, Some(decide))
     }
 
     fn episode_return(&self, env_index: usize) -> f64 {

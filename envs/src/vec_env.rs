@@ -11,6 +11,11 @@ use crate::snapshot::EnvSnapshot;
 
 /// The metric that is 1 for an episode that `env.max_steps` cut short, where that is not the task's own limit.
 pub const CUT_BY_MAX_STEPS: &str = "cut_by_max_steps";
+/// The name of a baseline that knows the future, so that nobody could deploy it.
+pub const OPTIMUM: &str = "optimum";
+
+/// Takes an observation and a baseline's action, and may change both.
+pub type Decide<'a> = dyn FnMut(&mut [f32], &mut [f32]) -> Result<()> + 'a;
 
 /// How many episodes of an environment can be played at once, and where.
 #[derive(Clone, Copy, Debug)]
@@ -79,6 +84,20 @@ pub trait Env: Send + Sync {
         Vec::new()
     }
 
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn average_day(&self) -> Vec<Vec<Reading>> {
+        Vec::new()
+    }
+
+    fn merit(&self) -> &'static str {
+        "return"
+    }
+
+    fn summarise(&self, _metrics: &mut Metrics) {}
+
     fn baselines(&self) -> Vec<&'static str> {
         Vec::new()
     }
@@ -124,6 +143,11 @@ pub trait VecEnv: Send {
 
     /// Lets a baseline finish every episode.
     fn play_baseline(&mut self, baseline: &str) -> Result<()> {
+        Err(Error::failure(format!("there is no baseline `{baseline}`")))
+    }
+
+    /// Does the same, but shows `decide` each observation and the baseline's action, which it may replace.
+    fn consult_baseline(&mut self, baseline: &str, _decide: &mut Decide<'_>) -> Result<()> {
         Err(Error::failure(format!("there is no baseline `{baseline}`")))
     }
 

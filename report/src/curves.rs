@@ -185,7 +185,7 @@ fn dispatch_panels(dispatch: &Dispatch) -> Vec<Panel> {
     for (index, reading) in policy_steps.first().into_iter().flatten().enumerate() {
         let lines = match reading.line {
             Some(name) => {
-                // The first four colours are kept for the controllers.
+                // The first colours are kept for the controllers, which have panels of their own.
                 let class = colour(4 + index);
                 vec![Line { name: Some(name.to_owned()), class, points: reading_by_step(policy_steps, index) }]
             }
@@ -209,6 +209,21 @@ pub(crate) fn dispatch_section(dispatch: &Dispatch, policy_name: &str) -> Markup
         section #dispatch {
             h2 { "Dispatch" }
             p.muted { "The first evaluation episode by step, under " (policy_name) " and under the baselines." }
+            @for panel in panels { (Chart::of_lines(panel.lines).draw(panel.title, "", 110)) }
+        }
+    }
+}
+
+/// Plots the data's mean in each hour of the day, where a wrong unit, sign or time zone shows at a glance.
+pub(crate) fn average_day_section(hours: &[Vec<Reading>]) -> Markup {
+    let panels = dispatch_panels(&vec![("", hours.to_vec())]);
+    if panels.is_empty() {
+        return html! {};
+    }
+    html! {
+        section #day {
+            h2 { "An average day" }
+            p.muted { "The data as it was read, by hour of the day. Check that the PV peaks near noon, and that the sizes are yours." }
             @for panel in panels { (Chart::of_lines(panel.lines).draw(panel.title, "", 110)) }
         }
     }

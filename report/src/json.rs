@@ -79,7 +79,7 @@ impl Results<'_> {
     }
 
     fn configuration_json(&self, configuration: &Configuration<'_>) -> Value {
-        json!({
+        let mut object = json!({
             "rank": configuration.rank,
             "configuration": configuration.number,
             "variant": configuration.variant(),
@@ -87,7 +87,11 @@ impl Results<'_> {
             "state": configuration.state.name(),
             "validation": summary_json(&configuration.validation()),
             "evaluation": summary_json(&self.evaluation(&configuration.trials)),
-        })
+        });
+        for name in self.shown_metrics() {
+            object["metrics"][name] = self.metric(configuration, name).map(|estimate| estimate.value).into();
+        }
+        object
     }
 
     fn best_json(&self, best: &Configuration<'_>) -> Value {

@@ -63,6 +63,7 @@ pub(crate) fn leaderboard_section(results: &Results<'_>) -> Markup {
                 thead { tr {
                     th.number { "Rank" } th { "Configuration" } th.number.wide { "Seeds" } th.number { "Validation" }
                     th.wide {} th.number { "Evaluation" }
+                    @for name in results.shown_metrics() { th.number { (name) } }
                     th.number.wide title="The probability that a seed of it beats a seed of the first" { "Beats first" }
                 } }
                 tbody { @for (configuration, &score) in shown.iter().zip(&scores) { tr {
@@ -78,6 +79,7 @@ pub(crate) fn leaderboard_section(results: &Results<'_>) -> Markup {
                         (forest_mark(score, &axis, &curve_colour(&charted, configuration)))
                     } }
                     td.number { (estimate_cell(results.estimate(&results.evaluation(&configuration.trials)))) }
+                    @for name in results.shown_metrics() { td.number { (estimate_cell(results.metric(configuration, name))) } }
                     td.number.wide { @if let Some(probability) = probability_of_beating_best(results, configuration) {
                         (format!("{:.0}%", 100.0 * probability))
                     } }

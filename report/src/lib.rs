@@ -3,6 +3,7 @@
 //! Nothing here has I/O. All text that a user gave passes through `maud` or the CSV writer, and so stays text.
 
 mod axis;
+mod baselines;
 mod chart;
 mod cluster;
 mod curves;
@@ -12,12 +13,14 @@ mod layout;
 mod leaderboard;
 mod page;
 mod results;
+mod saving;
 mod tables;
 mod tensorboard;
 
+pub use baselines::{BaselineScores, describe_defeat};
 pub use cluster::{Cluster, RunRow, WorkerRow, cluster_page, notice_page};
 pub use layout::ROWS;
-pub use page::{BaselineScores, Extras, run_page};
+pub use page::{Extras, run_page};
 pub use results::{Configuration, Results, SweptSetting, format_estimate, params};
 pub use tables::{configurations_csv, history_csv, trials_csv};
 pub use tensorboard::event_file;

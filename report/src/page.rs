@@ -5,24 +5,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use maud::{Markup, html};
 use rollgrid_algorithms::{Dispatch, History};
-use rollgrid_common::Metrics;
 use rollgrid_common::text::{grouped, rounded};
+use rollgrid_envs::Reading;
 use rollgrid_proto::{State, TrialStatus};
 
 use crate::axis::compact;
-use crate::curves::{diagnostics_section, dispatch_section, learning_section};
+use crate::baselines::{BaselineScores, describe_defeat};
+use crate::curves::{average_day_section, diagnostics_section, dispatch_section, learning_section};
 use crate::effects::effects_section;
 use crate::layout::{ROWS, Tile, badge, document, tiles};
 use crate::leaderboard::{leaderboard_section, setting_labels};
-use crate::results::{Results, metric_values};
+use crate::results::Results;
+use crate::saving::saving_section;
 
 const MAX_CAUSES: usize = 10;
-
-/// A baseline's metrics, as means over the episodes that the policy is scored on.
-pub struct BaselineScores {
-    pub name: &'static str,
-    pub metrics: Metrics,
-}
 
 /// What a page shows beside the run's status. The page leaves out whatever is empty here.
 #[derive(Default)]
@@ -34,7 +30,12 @@ pub struct Extras {
     pub baselines: Vec<BaselineScores>,
     /// This is one episode, played by the best configuration's first seed and then by each baseline.
     pub dispatch: Dispatch,
+    /// These are the readings of the data for each hour of an average day.
+    pub average_day: Vec<Vec<Reading>>,
+    /// The policy is compared with the baselines by this metric.
+    pub merit: &'static str,
     pub notes: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// Renders the page of a run.
@@ -45,16 +46,22 @@ pub fn run_page(results: &Results<'_>, extras: &Extras) -> String {
         Some(best) if results.is_sweep() => format!("seed {} of {}", best.trials[0].seed, best.label()),
         _ => "the policy".to_owned(),
     };
+    let defeat = results
+        .final_score(extras.merit)
+        .and_then(|score| describe_defeat(extras.merit, score.value, &extras.baselines));
     let body = html! {
         header {
             p.muted { @if extras.is_live { a href="../" { "rollgrid" } } @else { "rollgrid" } " / " (status.id) }
             h1 { (status.name) " " (badge(status.state())) }
             (tiles(&headlines(results)))
             @for warning in status.error.iter().chain(&status.warnings) { p.warning { (warning) } }
+            @for warning in extras.warnings.iter().chain(&defeat) { p.warning { "Warning: " (warning) "." } }
             @if !verdict.is_empty() { p #verdict { (verdict.join(" ")) } }
             @for note in &extras.notes { p.muted { "Note: " (note) "." } }
         }
         @if results.is_sweep() { (leaderboard_section(results)) }
+        (saving_section(results, &extras.baselines))
+        (average_day_section(&extras.average_day))
         (learning_section(results, &extras.histories))
         (dispatch_section(&extras.dispatch, &policy_name))
         (scores_section(results, &extras.baselines))
@@ -110,9 +117,7 @@ fn metric_names<'a>(trials: &[&'a TrialStatus], ranked_by: &str) -> Vec<&'a Stri
 /// Sets the best configuration beside the baselines. It is scored on its fresh seeds, if all of them have succeeded.
 fn scores_section(results: &Results<'_>, baselines: &[BaselineScores]) -> Markup {
     let Some(best) = results.best() else { return html! {} };
-    let is_confirmed =
-        !best.confirmations.is_empty() && best.confirmations.iter().all(|trial| trial.state() == State::Succeeded);
-    let trials = if is_confirmed { &best.confirmations } else { &best.trials };
+    let is_confirmed = best.is_confirmed();
     html! {
         section #scores {
             h2 { "Scores" }
@@ -128,8 +133,8 @@ fn scores_section(results: &Results<'_>, baselines: &[BaselineScores]) -> Markup
                     th { "Metric" } th.number { "policy" } th.wide {}
                     @for baseline in baselines { th.number { (baseline.name) } }
                 } }
-                tbody { @for name in metric_names(trials, &results.sweep.metric) { tr {
-                    @let estimate = results.estimate(&metric_values(trials, name));
+                tbody { @for name in metric_names(best.final_trials(), &results.sweep.metric) { tr {
+                    @let estimate = results.final_score(name);
                     @let interval = estimate.and_then(|estimate| estimate.interval).filter(|[low, high]| low < high);
                     td { @for part in name.split_inclusive('_') { (part) wbr; } }
                     td.number { @if let Some(estimate) = estimate { (format_score(estimate.value)) } }

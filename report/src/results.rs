@@ -90,7 +90,7 @@ pub fn params(trial: &TrialStatus) -> BTreeMap<String, Value> {
 }
 
 /// Collects one metric of the evaluation episodes from those trials that have it.
-pub(crate) fn metric_values(trials: &[&TrialStatus], name: &str) -> Vec<f64> {
+fn metric_values(trials: &[&TrialStatus], name: &str) -> Vec<f64> {
     trials.iter().filter_map(|trial| trial.metrics.get(name).copied()).collect()
 }
 
@@ -124,6 +124,16 @@ impl<'a> Configuration<'a> {
     /// Names it by its number and its variant, as in `#3 ppo`.
     pub fn label(&self) -> String {
         format!("#{} {}", self.number, self.variant().unwrap_or_default()).trim_end().to_owned()
+    }
+
+    /// Tells whether it has been scored again on fresh seeds, and all of those succeeded.
+    pub(crate) fn is_confirmed(&self) -> bool {
+        !self.confirmations.is_empty() && self.confirmations.iter().all(|trial| trial.state() == State::Succeeded)
+    }
+
+    /// Gives its fresh seeds if it is confirmed, since those had no part in its being chosen, and otherwise its own.
+    pub(crate) fn final_trials(&self) -> &[&'a TrialStatus] {
+        if self.is_confirmed() { &self.confirmations } else { &self.trials }
     }
 
     /// Counts the stages that its furthest seed has been scored in.
@@ -209,6 +219,21 @@ impl<'a> Results<'a> {
     pub fn evaluation(&self, trials: &[&TrialStatus]) -> Vec<f64> {
         let has_failure = trials.iter().any(|trial| trial.state() == State::Failed);
         if has_failure { Vec::new() } else { metric_values(trials, &self.sweep.metric) }
+    }
+
+    /// Gives the names of the further metrics that a leaderboard shows.
+    pub fn shown_metrics(&self) -> &[String] {
+        self.sweep.show.as_deref().unwrap_or_default()
+    }
+
+    /// Summarises one metric of a configuration's evaluation episodes over its seeds.
+    pub fn metric(&self, configuration: &Configuration<'_>, name: &str) -> Option<Estimate> {
+        self.estimate(&metric_values(&configuration.trials, name))
+    }
+
+    /// Does the same for the best configuration, over its fresh seeds if it has been confirmed.
+    pub fn final_score(&self, name: &str) -> Option<Estimate> {
+        self.estimate(&metric_values(self.best()?.final_trials(), name))
     }
 
     pub(crate) fn statistic_name(&self) -> &'static str {

@@ -6,20 +6,24 @@ use rollgrid_common::settings::FileName;
 use rollgrid_common::spec::Files;
 use rollgrid_common::{Error, Result};
 
+use crate::clock::{Calendar, Clock};
 use crate::number::MAX_MAGNITUDE;
-use crate::request::{ResolvedRequest, SeriesRequest};
+use crate::periods;
+use crate::plausibility::{Findings, Profile, Role};
+use crate::request::{FileSetting, ResolvedRequest, SeriesRequest};
 use crate::series::Series;
 use crate::settings::Format;
-use crate::time::{DAY, HOUR, MINUTE, format_duration, format_time};
+use crate::time::{HOUR, format_duration, format_time};
+use crate::time_grid::TimeGrid;
 use crate::timed_table::TimedTable;
-
-const MAX_STEPS: i64 = 20_000_000;
+use crate::unit::Unit;
 
 /// Several series with a value for each of the same steps.
 pub struct Aligned {
     /// The first step starts so many seconds from 1970.
     pub start: i64,
     pub step_seconds: u32,
+    pub calendar: Calendar,
     pub notes: Vec<String>,
     columns: Vec<Column>,
 }
@@ -31,9 +35,41 @@ pub struct Column {
     /// This is in lower case.
     pub name: String,
     pub values: Vec<f64>,
+    unit: Unit,
+    /// Messages call it this.
+    label: String,
+    /// The values in its file are so many seconds apart. A constant has no file.
+    file_step: Option<i64>,
+    format: Format,
 }
 
 impl Aligned {
+    /// Adds to `findings` what is doubtful about the columns that answer the request with this key.
+    pub fn check(&self, key: &str, role: Role, findings: &mut Findings) {
+        let step_hours = f64::from(self.step_seconds) / HOUR as f64;
+        let wanted = if role == Role::Price { Unit::PerKwh } else { Unit::Kw };
+        for Column { values, unit, label, file_step, format, .. } in
+            self.columns.iter().filter(|column| column.key == key)
+        {
+            let values: Vec<f64> = values.iter().map(|&value| unit.convert(value, wanted, step_hours)).collect();
+            let file_step = file_step.unwrap_or(0);
+            findings.add(role, &Profile { label, values: &values, calendar: &self.calendar, file_step, format });
+        }
+    }
+
+    /// Adds a column under `key`: the sum of the columns of the requests `terms`, less that of `subtracted`.
+    pub fn derive(&mut self, key: &'static str, terms: &[&str], subtracted: &str) {
+        let Some(first) = self.columns.iter().find(|column| terms.contains(&column.key)) else { return };
+        let mut values = vec![0.0; first.values.len()];
+        for column in self.columns.iter().filter(|column| terms.contains(&column.key) || column.key == subtracted) {
+            let sign = if column.key == subtracted { -1.0 } else { 1.0 };
+            values.iter_mut().zip(&column.values).for_each(|(sum, value)| *sum += sign * value);
+        }
+        let label = format!("the {key}, as {} − {subtracted},", terms.join(" + "));
+        let format = first.format.clone();
+        self.columns.push(Column { key, name: key.to_owned(), values, label, format, ..*first });
+    }
+
     /// Takes out all the columns that answer the request with this key, in the file's order.
     pub fn take_columns(&mut self, key: &str) -> Vec<Column> {
         self.columns.extract_if(.., |column| column.key == key).collect()
@@ -46,17 +82,11 @@ impl Aligned {
 }
 
 /// A series as it was read, before resampling.
-struct Input<'a> {
+pub(crate) struct Input<'a> {
     resolved: &'a ResolvedRequest<'a>,
-    file: &'a FileName,
-    series: Series,
-}
-
-/// Evenly spaced steps.
-struct TimeGrid {
-    start: i64,
-    step: i64,
-    count: usize,
+    /// This names its file, or its files.
+    pub file: String,
+    pub series: Series,
 }
 
 /// Reads each requested series from its own file, or else from `shared_file`, and resamples all to the time that they
@@ -68,25 +98,40 @@ pub fn align(
     requests: &[SeriesRequest<'_>],
     step_seconds: Option<u32>,
 ) -> Result<Aligned> {
-    let shared_format =
-        Format { spec_table: Some("env.format".to_owned()), ..shared_format.cloned().unwrap_or_default() };
-    let requests: Vec<_> = requests.iter().map(|request| ResolvedRequest::new(request, &shared_format)).collect();
-    let inputs = read_inputs(files, shared_file, &shared_format, &requests)?;
+    let spec_table = Some("env.format".to_owned());
+    let shared_format = Format { spec_table, is_zone_shared: true, ..shared_format.cloned().unwrap_or_default() };
+    let resolved: Vec<_> = requests.iter().map(|request| ResolvedRequest::new(request, &shared_format)).collect();
+    let inputs = read_inputs(files, shared_file, &shared_format, &resolved)?;
+    if let Some(zone) = zone_for_unzoned(&inputs).filter(|_| shared_format.timezone.is_none()) {
+        let note = format!("times without a zone are taken to be in {zone} too; `env.format.timezone` says otherwise");
+        let format = Format { timezone: Some(zone), ..shared_format };
+        let mut aligned = align(files, shared_file, Some(&format), requests, step_seconds)?;
+        aligned.notes.push(note);
+        return Ok(aligned);
+    }
     check_zones(&inputs)?;
     let grid = TimeGrid::common_to(&inputs, step_seconds)?;
+    let local_clock = inputs.iter().map(|input| &input.series.clock).find(|clock| clock.is_local());
+    let calendar = Calendar { clock: local_clock.cloned().unwrap_or(Clock::Utc), start: grid.start, step: grid.step };
 
     let mut columns = Vec::new();
     for input in &inputs {
-        columns.push(input.resample(&grid)?);
+        let mut column = input.resample(&grid)?;
+        apply_periods(input.resolved, &calendar, &mut column.values)?;
+        columns.push(column);
     }
-    for resolved in &requests {
+    for resolved in &resolved {
         if let Some(constant) = resolved.source.constant {
-            let value = resolved.convert(constant, resolved.source.unit, grid.step);
-            let SeriesRequest { key, column, .. } = *resolved.request;
-            columns.push(Column { key, name: column.to_owned(), values: vec![value; grid.count] });
+            let mut values = vec![resolved.convert(constant, resolved.source.unit, grid.step); grid.count];
+            apply_periods(resolved, &calendar, &mut values)?;
+            let SeriesRequest { key, column, unit, .. } = *resolved.request;
+            let label = format!("`{}`", resolved.spec_key());
+            let format = resolved.source.format.clone();
+            columns.push(Column { key, name: column.to_owned(), values, unit, label, file_step: None, format });
         }
     }
-    Ok(Aligned { start: grid.start, step_seconds: grid.step as u32, notes: collect_notes(&inputs, &grid), columns })
+    let notes = collect_notes(&inputs, &grid);
+    Ok(Aligned { start: grid.start, step_seconds: grid.step as u32, calendar, notes, columns })
 }
 
 /// Reads all the series that come from files. The shared file is parsed once for all that read it in the same way.
@@ -99,25 +144,70 @@ fn read_inputs<'a>(
     let mut inputs = Vec::new();
     let mut shared_table = None;
     for resolved in requests {
-        let Some(file) = resolved.file(shared_file)? else { continue };
-        let all_series = files.read(&file.key, file.name, |bytes| {
-            if !resolved.uses_shared_table(shared_format) {
-                return resolved.read(&TimedTable::read(bytes, resolved.source.format.clone())?);
+        let settings = resolved.files(shared_file)?;
+        let file = match &settings[..] {
+            [] => continue,
+            [only] => only.name.to_string(),
+            [first, others @ ..] => format!("{} and {} more", first.name, others.len()),
+        };
+        // Each series that answers the request has a part in each file.
+        let mut parts_by_series = Vec::<Vec<Series>>::new();
+        for FileSetting { key, name } in settings {
+            let parts = files.read(&key, name, |bytes| {
+                if !resolved.uses_shared_table(shared_format) {
+                    return resolved.read(&TimedTable::read(bytes, resolved.source.format.clone())?);
+                }
+                match &shared_table {
+                    Some(table) => resolved.read(table),
+                    None => resolved.read(shared_table.insert(TimedTable::read(bytes, shared_format.clone())?)),
+                }
+            })?;
+            if parts_by_series.is_empty() {
+                parts_by_series.resize_with(parts.len(), Vec::new);
+            } else if parts.len() != parts_by_series.len() {
+                let error = Error::input(format!("{name} has other columns than the files before it"));
+                return Err(error.help(format!("choose one with {}", resolved.source.format.key("column"))));
             }
-            match &shared_table {
-                Some(table) => resolved.read(table),
-                None => resolved.read(shared_table.insert(TimedTable::read(bytes, shared_format.clone())?)),
-            }
-        })?;
-        inputs.extend(all_series.into_iter().map(|series| Input { resolved, file: file.name, series }));
+            parts_by_series.iter_mut().zip(parts).for_each(|(earlier, part)| earlier.push(part));
+        }
+        for parts in parts_by_series {
+            let series = Series::of_files(parts, &resolved.source)
+                .map_err(|error| error.context(format!("`{}`", resolved.spec_key())))?;
+            inputs.push(Input { resolved, file: file.clone(), series });
+        }
     }
     Ok(inputs)
 }
 
+/// Gives the zone that a file states of its local times, if another file has local times without a zone.
+fn zone_for_unzoned(inputs: &[Input<'_>]) -> Option<String> {
+    let has_unzoned = inputs.iter().any(|input| !input.series.clock.is_zoned());
+    inputs.iter().find_map(|input| input.series.stated_zone.clone()).filter(|_| has_unzoned)
+}
+
+/// Applies a source's periods, by the clock of its own zone if it has one, and otherwise by that of the data.
+fn apply_periods(resolved: &ResolvedRequest<'_>, calendar: &Calendar, values: &mut [f64]) -> Result<()> {
+    let source = &resolved.source;
+    let Some(periods) = &source.periods else { return Ok(()) };
+    let key = format!("{}.periods", resolved.spec_key());
+    periods.iter().try_for_each(|period| period.check(&key))?;
+    let clock = match source.format.zone()? {
+        Some(zone) if calendar.clock.is_zoned() => Clock::Zone(zone),
+        _ if calendar.clock.is_local() => calendar.clock.clone(),
+        _ => {
+            return Err(Error::setting(&key, "go by the local clock, and the data has its times in UTC")
+                .help(format!("set {} to a zone such as Europe/Berlin", source.format.key("timezone"))));
+        }
+    };
+    let convert = |value| resolved.convert(value, source.unit, calendar.step);
+    periods::apply(periods, &Calendar { clock, ..*calendar }, convert, values);
+    Ok(())
+}
+
 /// Times without a zone can be set beside each other, but not beside those with one.
 fn check_zones(inputs: &[Input<'_>]) -> Result<()> {
-    let Some(unzoned) = inputs.iter().find(|input| !input.series.is_zoned) else { return Ok(()) };
-    let Some(zoned) = inputs.iter().find(|input| input.series.is_zoned) else { return Ok(()) };
+    let Some(unzoned) = inputs.iter().find(|input| !input.series.clock.is_zoned()) else { return Ok(()) };
+    let Some(zoned) = inputs.iter().find(|input| input.series.clock.is_zoned()) else { return Ok(()) };
     let key = format!("{}.timezone", unzoned.resolved.spec_key());
     let fault = format!("is needed to set {} beside {}, whose times have a zone", unzoned.file, zoned.file);
     Err(Error::setting(&key, fault)
@@ -130,7 +220,7 @@ impl Input<'_> {
         let request = self.resolved.request;
         let summary = self.series.summary();
         let mut values =
-            self.series.resample(grid.start, grid.step, grid.count).map_err(|error| error.context(self.file))?;
+            self.series.resample(grid.start, grid.step, grid.count).map_err(|error| error.context(&self.file))?;
         for value in &mut values {
             *value = self.resolved.convert(*value, summary.unit, grid.step);
         }
@@ -139,50 +229,17 @@ impl Input<'_> {
             return Err(Error::setting(&key, "has values beyond 10¹²").help("check its unit and scale"));
         }
         let name = summary.column.as_deref().unwrap_or(request.column).to_lowercase();
-        Ok(Column { key: request.key, name, values })
+        let column = if name == request.key { String::new() } else { format!(", column `{name}`") };
+        Ok(Column {
+            key: request.key,
+            name,
+            values,
+            unit: request.unit,
+            label: format!("`{}` ({}{column})", self.resolved.spec_key(), self.file),
+            file_step: Some(summary.step_seconds),
+            format: self.resolved.source.format.clone(),
+        })
     }
-}
-
-impl TimeGrid {
-    /// Finds the steps that all series cover. A typical year covers any time, so it sets no bounds beside other series.
-    fn common_to(inputs: &[Input<'_>], step_seconds: Option<u32>) -> Result<Self> {
-        let first =
-            inputs.first().ok_or_else(|| Error::input("every series is a constant").help("give one of them a file"))?;
-        let own_step = first.series.summary().step_seconds;
-        let step = step_seconds.map_or_else(|| step_that_divides_a_day(own_step), i64::from);
-        let dated = || inputs.iter().filter(|input| !input.series.is_typical_year);
-        let last_to_start = dated().max_by_key(|input| input.series.extent().start).unwrap_or(first);
-        let first_to_end = dated().min_by_key(|input| input.series.extent().end).unwrap_or(first);
-        let from = last_to_start.series.extent().start;
-        let to = first_to_end.series.extent().end;
-        // Steps start where the first series' own do, or else on the hour.
-        let origin = if step == own_step { first.series.extent().start } else { 0 };
-        let start = from + (origin - from).rem_euclid(step);
-        let count = (to - start) / step;
-        if count <= 0 {
-            let ends = format!("{} ends on {}", first_to_end.file, format_time(to));
-            let starts = format!("{} starts on {}", last_to_start.file, format_time(from));
-            return Err(Error::input(format!("no step has all series: {ends}, and {starts}"))
-                .help("give files of the same dates, or set `typical_year = true` for one that stands for any year"));
-        }
-        if count > MAX_STEPS {
-            let fault = format!("the data has too many steps of {}", format_duration(step));
-            return Err(Error::input(fault).help("choose a longer step"));
-        }
-        Ok(Self { start, step, count: count as usize })
-    }
-
-    fn end(&self) -> i64 {
-        self.start + self.step * self.count as i64
-    }
-}
-
-/// Returns `step` if it divides a day, or else the next usual step, of at most an hour.
-fn step_that_divides_a_day(step: i64) -> i64 {
-    if DAY % step == 0 {
-        return step;
-    }
-    [1, 5, 15, 30, 60].into_iter().map(|minutes| minutes * MINUTE).find(|&usual| usual >= step).unwrap_or(HOUR)
 }
 
 /// Gathers the notes of all series, each once, and adds one if any series was cut or resampled.
@@ -199,7 +256,7 @@ fn collect_notes(inputs: &[Input<'_>], grid: &TimeGrid) -> Vec<String> {
     if !inputs.iter().all(|input| is_on_grid(&input.series)) {
         let from = format_time(grid.start);
         let to = format_time(grid.end());
-        let zone = if inputs[0].series.is_zoned { " UTC" } else { "" };
+        let zone = if inputs[0].series.clock.is_zoned() { " UTC" } else { "" };
         notes
             .push(format!("the series are used from {from} to {to}{zone}, in steps of {}", format_duration(grid.step)));
     }

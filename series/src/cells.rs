@@ -14,6 +14,8 @@ pub(crate) struct Cells {
     cell_ends: Vec<u32>,
     rows: Vec<RowEnd>,
     pub is_comma_separated: bool,
+    /// Whether the cells were laid out from a file that is no plain table, with a column for each of its channels.
+    pub has_channels: bool,
     pub notes: Vec<String>,
 }
 
@@ -26,6 +28,10 @@ struct RowEnd {
 }
 
 impl Cells {
+    pub fn of_channels() -> Self {
+        Self { has_channels: true, ..Self::default() }
+    }
+
     /// Adds a cell to the current row, without the wrappings that make a spreadsheet keep it as text.
     pub fn push(&mut self, cell: &str) {
         let cell = cell.trim();

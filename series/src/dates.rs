@@ -5,16 +5,14 @@ use std::cmp::Ordering;
 use jiff::tz::TimeZone;
 use rollgrid_common::{Error, Result};
 
-use crate::keywords::mentions;
+use crate::keywords::{TIME_WORDS, mentions};
 use crate::settings::Stamps;
 use crate::table::{Row, Table};
 use crate::time::{DAY, MINUTE, midnight, utc_offset_at};
 use crate::time_axis::{END_WORDS, Entry, START_WORDS, TimeAxis, TimePart, read_time_part};
-use crate::times_of_day;
 use crate::timestamp::{self, DateOrder, ParsedDate, is_date, may_be_date};
+use crate::{stated_zone, times_of_day, typical_months};
 
-/// These words in a column's name say that it has dates, even if they look like numbers.
-const TIME_WORDS: &str = "timestamp time date datetime datum fecha data zeit zeitstempel epoch unix ts";
 /// A spreadsheet gives the first day of 1970 this serial number.
 const SERIAL_DATE_OF_1970: f64 = 25_569.0;
 
@@ -31,6 +29,8 @@ pub(crate) fn read_time_axis(table: &Table, zone: Option<&TimeZone>) -> Result<T
         times_of_day::add_to(&mut axis, table, zone)?;
     }
     apply_header_hints(&mut axis, table);
+    stated_zone::read_offset_column(&mut axis, table)?;
+    typical_months::merge_years(&mut axis);
     // Any further column of dates, such as one with the end of each interval, holds no values.
     axis.time_columns.extend(table.columns().filter(|&column| is_date(table.typical_row().text(column))));
     Ok(axis)
@@ -44,8 +44,9 @@ fn apply_header_hints(axis: &mut TimeAxis, table: &Table) {
     } else if names.iter().any(|name| mentions(name, END_WORDS)) {
         axis.stamps.get_or_insert(Stamps::End);
     }
-    let is_utc = names.iter().any(|name| mentions(name, "utc gmt") && !name.contains(['+', '-']))
-        || table.titles_and_footers().concat().iter().any(|cell| cell.contains("PVGIS"));
+    let is_utc =
+        names.iter().any(|name| mentions(name, "utc gmt") && !mentions(name, "bst") && !name.contains(['+', '-']))
+            || table.titles_and_footers().concat().iter().any(|cell| cell.contains("PVGIS"));
     if is_utc && axis.entries.iter().all(|entry| entry.utc_offset.is_none()) {
         for entry in &mut axis.entries {
             entry.utc_offset = Some(0);

@@ -3,25 +3,22 @@
 use std::collections::BTreeMap;
 
 use csv::{Reader, ReaderBuilder, StringRecord};
-use rollgrid_common::{Error, Result, text};
+use rollgrid_common::{Error, Result};
 
 use crate::cells::Cells;
-use crate::settings::Format;
 
 /// The most trusted comes first. A comma is last, since it may as well be a decimal mark.
 const SEPARATORS: [u8; 4] = [b'\t', b';', b'|', b','];
 
-/// Decodes a text file, detects its separator and splits it.
-pub(crate) fn read(bytes: &[u8], format: &Format) -> Result<Cells> {
-    let (text, encoding_note) = text::decode(bytes, format.encoding.as_deref())?;
-    let separator = detect_separator(&text);
+/// Detects a text's separator, and splits it.
+pub(crate) fn read(text: &str) -> Result<Cells> {
+    let separator = detect_separator(text);
     let mut cells = Cells::default();
     cells.is_comma_separated = separator == b',';
-    cells.notes.extend(encoding_note);
 
-    let mut reader = csv_reader(&text, separator);
+    let mut reader = csv_reader(text, separator);
     let mut record = StringRecord::new();
-    let mut lines = LineCounter::new(&text);
+    let mut lines = LineCounter::new(text);
     while reader.read_record(&mut record).map_err(|error| Error::input(error.to_string()))? {
         let line = lines.advance_to(record.position().map_or(0, |position| position.byte() as usize));
         if record.iter().any(|cell| cell.len() > 200 && cell.matches('\n').count() > 20) {

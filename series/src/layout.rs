@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::cells::Cells;
+use crate::keywords::{TIME_WORDS, mentions};
 use crate::number::{is_missing, is_number};
 use crate::timestamp::is_date;
 use crate::unit::Unit;
@@ -82,6 +83,7 @@ impl<'a> Layout<'a> {
         let Some(last_row) = (0..first_data_row).rfind(|&row| cells.width(row) > 1 || width == 1) else {
             return Header { first_row: first_data_row, names: vec![String::new(); width] };
         };
+        let last_row = self.unit_row_above(last_row).unwrap_or(last_row);
         let has_unit_row =
             last_row > 0 && self.is_unit_row(last_row) && cells.width(last_row - 1) >= cells.width(last_row);
         let first_row = if has_unit_row { last_row - 1 } else { last_row };
@@ -96,6 +98,15 @@ impl<'a> Layout<'a> {
             names.push(name.split_whitespace().collect::<Vec<_>>().join(" "));
         }
         Header { first_row, names }
+    }
+
+    /// Finds a row of units that other rows of the header follow, up to `last_row`. The names of the columns then stand
+    /// above it, which shows in their calling the column of dates a time, where the last row does not.
+    fn unit_row_above(&self, last_row: usize) -> Option<usize> {
+        let date_column = self.date_column?;
+        let names_time = |row: usize| mentions(self.cells.get(row, date_column), TIME_WORDS);
+        let mut candidates = last_row.saturating_sub(2).max(1)..last_row;
+        candidates.find(|&row| self.is_unit_row(row) && names_time(row - 1) && !names_time(last_row))
     }
 
     /// Counts the numbers that a row has where the typical row has its own.

@@ -18,6 +18,12 @@ pub(crate) struct Interval {
     pub end: i64,
 }
 
+impl Interval {
+    pub fn length(&self) -> i64 {
+        self.end - self.start
+    }
+}
+
 /// Two values at the same time, of which the first in the file is kept.
 pub(crate) struct Duplicate {
     pub kept: Interval,

@@ -3,6 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::unit::Unit;
+
 /// Beyond this, sums of squares overflow in single precision.
 pub(crate) const MAX_MAGNITUDE: f64 = 1e12;
 /// These texts, separated by spaces, stand for a missing value.
@@ -56,13 +58,28 @@ pub(crate) fn is_ambiguous(cell: &str) -> bool {
     cell.contains(['.', ',']) && implied_decimal(cell).is_none() && is_number(cell)
 }
 
-/// Parses a finite number. It may have grouped thousands, a currency sign, or a typographic or accounting minus.
+/// Parses a finite number. It may have grouped thousands, a currency sign, a typographic or accounting minus, or a
+/// unit after it.
 pub(crate) fn parse(cell: &str, decimal: Decimal) -> Option<f64> {
     if decimal == Decimal::Point
         && let Ok(number) = cell.parse::<f64>()
     {
         return number.is_finite().then_some(number);
     }
+    let unit = unit_suffix(cell);
+    let number = parse_signed(&cell[..cell.len() - unit.len()], decimal)?;
+    (unit.is_empty() || Unit::is_only_unit(unit)).then_some(number)
+}
+
+/// Returns the end of a cell from the first letter that follows a number, such as `kWh` of `0.5 kWh`.
+pub(crate) fn unit_suffix(cell: &str) -> &str {
+    let is_exponent =
+        |at: usize| cell[at..].starts_with(['e', 'E']) && !cell[at + 1..].starts_with(char::is_alphabetic);
+    let starts_unit = |&(at, c): &(usize, char)| (c.is_alphabetic() || "/¢°".contains(c)) && !is_exponent(at);
+    cell.char_indices().find(starts_unit).map_or("", |(at, _)| &cell[at..])
+}
+
+fn parse_signed(cell: &str, decimal: Decimal) -> Option<f64> {
     let cell = trim_currency(cell);
     let bracketed = cell.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
     let negated = bracketed.or(cell.strip_prefix(['-', '−', '–'])).or(cell.strip_suffix('-'));

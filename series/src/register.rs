@@ -10,6 +10,9 @@ use crate::time_axis::{Entry, TimeAxis, is_newest_first};
 
 /// Keeps the entries of the register that the table's format names, and refuses any mixture that is left.
 pub(crate) fn select(table: &Table, axis: &mut TimeAxis) -> Result<()> {
+    if table.has_channels() {
+        return Ok(());
+    }
     let is_label = |&column: &usize| !axis.time_columns.contains(&column) && !table.is_numeric(column);
     let label_columns: Vec<usize> = table.columns().filter(is_label).collect();
     let key = table.format.key("register");
@@ -28,7 +31,7 @@ pub(crate) fn select(table: &Table, axis: &mut TimeAxis) -> Result<()> {
         let name = &table.names()[column];
         let registers = list_registers(table, axis, column);
         return Err(Error::input(format!("the rows are of several series, which `{name}` calls {registers}"))
-            .help(format!("set {key} to how the names of one start")));
+            .help(format!("set {key} to a part of the names of one")));
     }
     Ok(())
 }
@@ -38,22 +41,33 @@ struct RowFilter {
     column: usize,
     /// This is in lower case.
     label: String,
-    /// Otherwise a cell need only start with the label.
-    is_exact: bool,
+    matching: Matching,
+}
+
+/// How much of a cell must be the label.
+#[derive(Clone, Copy)]
+enum Matching {
+    Whole,
+    Start,
+    AnyPart,
 }
 
 impl RowFilter {
     fn accepts(&self, table: &Table, entry: &Entry) -> bool {
         let cell = table.row(entry.row).text(self.column).to_lowercase();
-        if self.is_exact { cell == self.label } else { cell.starts_with(&self.label) }
+        match self.matching {
+            Matching::Whole => cell == self.label,
+            Matching::Start => cell.starts_with(&self.label),
+            Matching::AnyPart => cell.contains(&self.label),
+        }
     }
 }
 
-/// Finds the first column in which some cell is `label`, or failing that the first in which one starts with it.
+/// Finds the first column in which some cell is `label`. Failing that, a cell may start with it, or else contain it.
 fn find_filter(table: &Table, axis: &TimeAxis, label_columns: &[usize], label: &str) -> Option<RowFilter> {
-    for is_exact in [true, false] {
+    for matching in [Matching::Whole, Matching::Start, Matching::AnyPart] {
         for &column in label_columns {
-            let filter = RowFilter { column, label: label.to_owned(), is_exact };
+            let filter = RowFilter { column, label: label.to_owned(), matching };
             if axis.entries.iter().any(|entry| filter.accepts(table, entry)) {
                 return Some(filter);
             }

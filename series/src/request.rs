@@ -4,7 +4,7 @@ use rollgrid_common::settings::FileName;
 use rollgrid_common::{Error, Result};
 
 use crate::series::{Series, Summary};
-use crate::settings::{Format, Source};
+use crate::settings::{Format, OneOrMany, Source};
 use crate::table::Table;
 use crate::time::HOUR;
 use crate::timed_table::TimedTable;
@@ -62,16 +62,20 @@ impl<'a> ResolvedRequest<'a> {
         self.request.presence != Presence::Optional || self.request.source.is_some()
     }
 
-    /// Chooses the series' own file, or else `shared_file`. A constant has none, and an optional series may have none.
-    pub fn file(&'a self, shared_file: Option<&'a FileName>) -> Result<Option<FileSetting<'a>>> {
+    /// Chooses the series' own files, or else `shared_file`. A constant has none, and an optional series may have none.
+    pub fn files(&'a self, shared_file: Option<&'a FileName>) -> Result<Vec<FileSetting<'a>>> {
         let key = self.spec_key();
         match (&self.source.file, self.source.constant, shared_file) {
             (Some(_), Some(_), _) => Err(Error::setting(&key, "has a `file` and a `constant`").help("keep one")),
-            (Some(name), None, _) => Ok(Some(FileSetting { key: format!("{key}.file"), name })),
-            (None, None, Some(name)) => Ok(Some(FileSetting { key: "env.data".to_owned(), name })),
+            (Some(OneOrMany::One(name)), None, _) => Ok(vec![FileSetting { key: format!("{key}.file"), name }]),
+            (Some(OneOrMany::Many(names)), None, _) => Ok((0..)
+                .zip(names)
+                .map(|(index, name)| FileSetting { key: format!("{key}.file.{index}"), name })
+                .collect()),
+            (None, None, Some(name)) => Ok(vec![FileSetting { key: "env.data".to_owned(), name }]),
             (None, None, None) if self.is_required() => Err(Error::setting(&key, "has no source")
-                .help(format!("set `{key}.file`, or `{key}.constant` if it never changes"))),
-            _ => Ok(None),
+                .help(format!("set `{key}.file`, or `{key}.constant` to its value outside any `periods`"))),
+            _ => Ok(Vec::new()),
         }
     }
 
@@ -81,26 +85,20 @@ impl<'a> ResolvedRequest<'a> {
         self.source.file.is_none() && format == *shared_format
     }
 
-    /// Reads each column that answers the request.
+    /// Reads each series that answers the request. Only columns that are found by their default name can be several.
     pub fn read(&self, timed_table: &TimedTable) -> Result<Vec<Series>> {
-        let columns = self.find_columns(timed_table)?;
-        columns.into_iter().map(|column| self.read_column(timed_table, column)).collect()
-    }
-
-    fn find_columns(&self, timed_table: &TimedTable) -> Result<Vec<usize>> {
-        if self.source.column.is_some() {
-            return Ok(vec![timed_table.value_column(&self.source)?]);
-        }
-        let columns = self.columns_of_default_name(&timed_table.table)?;
-        if columns.is_empty() && self.source.file.is_some() {
-            return Ok(vec![timed_table.value_column(&self.source)?]);
+        let has_own_file = self.source.file.is_some();
+        let columns =
+            if self.source.column.is_some() { Vec::new() } else { self.columns_of_default_name(&timed_table.table)? };
+        if self.source.column.is_some() || (columns.is_empty() && has_own_file) {
+            return Ok(vec![self.read_sum(timed_table, &timed_table.value_columns(&self.source)?)?]);
         }
         if columns.is_empty() && self.is_required() {
             let what = if self.request.presence == Presence::Several { "whose name starts with " } else { "" };
             let next_step = format!("add one, or set `{0}.column`, `{0}.file` or `{0}.constant`", self.spec_key());
             return Err(timed_table.table.missing_column(&format!("{what}`{}`", self.request.column), &next_step));
         }
-        Ok(columns)
+        columns.into_iter().map(|column| self.read_sum(timed_table, &[column])).collect()
     }
 
     fn columns_of_default_name(&self, table: &Table) -> Result<Vec<usize>> {
@@ -118,11 +116,11 @@ impl<'a> ResolvedRequest<'a> {
         Ok(columns)
     }
 
-    /// Reads one column, and refuses it if its unit is of another quantity than was asked for.
-    fn read_column(&self, timed_table: &TimedTable, column: usize) -> Result<Series> {
-        let series = Series::from_column(timed_table, column, &self.source, Some(self.request.unit))?;
+    /// Reads the sum of some columns, and refuses it if its unit is of another quantity than was asked for.
+    fn read_sum(&self, timed_table: &TimedTable, columns: &[usize]) -> Result<Series> {
+        let series = Series::from_columns(timed_table, columns, &self.source, Some(self.request.unit))?;
         if let Some(unit) = series.summary().unit.filter(|unit| unit.quantity() != self.request.unit.quantity()) {
-            let name = &timed_table.table.names()[column];
+            let name = &timed_table.table.names()[columns[0]];
             let format = &self.source.format;
             return Err(Error::input(format!("`{name}` is in {unit}, which is no `{}`", self.request.key))
                 .help(format!("choose another with {}, or mend {}", format.key("column"), format.key("unit"))));
@@ -141,11 +139,9 @@ impl<'a> ResolvedRequest<'a> {
     pub fn unit_note(&self, summary: &Summary) -> Option<String> {
         let SeriesRequest { key, unit: wanted, .. } = *self.request;
         let power_differs_from_energy = summary.step_seconds != HOUR && wanted.quantity() == Quantity::Power;
-        let mean = summary.sum / summary.rows as f64;
-        let is_dear_for_a_kwh = wanted == Unit::PerKwh && mean > 3.0;
         match summary.unit {
             Some(unit) if self.source.unit.is_none() && unit != wanted => Some(format!("`{key}` is in {unit}")),
-            None if self.source.file.is_some() || power_differs_from_energy || is_dear_for_a_kwh => {
+            None if self.source.file.is_some() || power_differs_from_energy => {
                 let unit_key = self.source.format.key("unit");
                 Some(format!("`{key}` has no unit, and is read as {wanted}; {unit_key} says otherwise"))
             }

@@ -5,25 +5,27 @@ use std::ops::Range;
 use jiff::Timestamp;
 use rollgrid_common::{Error, Result};
 
-use crate::gaps::{self, Span};
-use crate::running_total;
+use crate::clock::Clock;
+use crate::gaps::{self, Filling, Span};
 use crate::settings::{Source, Stamps};
 use crate::time::{DAY, midnight, to_datetime, to_timestamp};
 use crate::timed_table::{Reading, TimedTable};
 use crate::unit::{Quantity, Unit};
 use crate::unit_detection::detect_unit;
+use crate::{blanks, running_total};
 
 /// A time series that has a value for every moment from its start to its end.
 pub struct Series {
     /// Each starts where the one before ends.
-    spans: Vec<Span>,
-    /// The times are known in UTC, and not only on the file's own clock.
-    pub(crate) is_zoned: bool,
+    pub(crate) spans: Vec<Span>,
+    pub(crate) clock: Clock,
+    /// This names the zone that the file states, if its times are read in that.
+    pub(crate) stated_zone: Option<String>,
     /// The series stands for the same dates of any year.
     pub(crate) is_typical_year: bool,
     /// The values add up over time, rather than average.
-    is_energy: bool,
-    summary: Summary,
+    pub(crate) is_energy: bool,
+    pub(crate) summary: Summary,
 }
 
 /// Tells how a series was read.
@@ -73,23 +75,34 @@ impl ValueKind {
 }
 
 impl Series {
-    /// Reads one series by itself. Its `scale` and `offset` are not applied.
+    /// Reads one series by itself. Its `scale`, `offset` and `periods` are not applied.
     pub fn read(bytes: &[u8], source: &Source) -> Result<Self> {
         let timed_table = TimedTable::read(bytes, source.format.clone())?;
-        let mut series = Self::from_column(&timed_table, timed_table.value_column(source)?, source, None)?;
+        let mut series = Self::from_columns(&timed_table, &timed_table.value_columns(source)?, source, None)?;
         if source.format.stamps.is_none() && timed_table.timeline.stamps == Stamps::Start {
             let key = source.format.key("stamps");
             series.summary.notes.push(format!("each time is taken to start its interval; {key} says otherwise"));
         }
-        if !series.is_zoned {
+        if !series.clock.is_zoned() {
             let key = source.format.key("timezone");
             series.summary.notes.push(format!("the times have no zone, and are shown as UTC; {key} gives them one"));
         }
         Ok(series)
     }
 
-    /// Reads one column. Its values are taken to be in `default_unit`, unless the user or the file says otherwise.
-    pub(crate) fn from_column(
+    /// Reads the sum of one or more columns. Values are taken to be in `default_unit`, unless the user or the file says
+    /// otherwise.
+    pub(crate) fn from_columns(
+        timed_table: &TimedTable,
+        columns: &[usize],
+        source: &Source,
+        default_unit: Option<Unit>,
+    ) -> Result<Self> {
+        let terms = columns.iter().map(|&column| Self::from_column(timed_table, column, source, default_unit));
+        Self::sum(terms.collect::<Result<_>>()?, &source.format)
+    }
+
+    fn from_column(
         timed_table: &TimedTable,
         column: usize,
         source: &Source,
@@ -97,13 +110,15 @@ impl Series {
     ) -> Result<Self> {
         let TimedTable { table, timeline } = timed_table;
         let name = &table.names()[column];
-        let readings = timed_table.readings(column)?;
-        let [first, .., last] = readings[..] else {
+        let mut readings = timed_table.readings(column)?;
+        if readings.len() < 2 {
             let fault = format!("column `{name}` has fewer than two values");
             return Err(Error::input(fault).help("choose another column"));
-        };
-        let quantity = default_unit.map(Unit::quantity);
-        let stated_unit = source.unit.or_else(|| detect_unit(table, column, first.interval.row, quantity));
+        }
+        let stretch_note = blanks::stretch(timed_table, &mut readings);
+        let written_sum = readings.iter().map(|reading| reading.value).sum();
+        let detected_unit = detect_unit(table, column, &mut readings, default_unit.map(Unit::quantity))?;
+        let stated_unit = source.unit.or(detected_unit);
         let ValueKind { unit, is_running_total, is_energy } =
             ValueKind::infer(&readings, source, stated_unit, default_unit);
 
@@ -111,6 +126,9 @@ impl Series {
         if !timeline.duplicates.is_empty() {
             notes.push(format!("{} rows that repeat others are left out", timeline.duplicates.len()));
         }
+        let step_seconds = if stretch_note.is_some() { median_length(&readings) } else { timeline.step };
+        notes.extend(stretch_note.map(|note| format!("`{name}` {note}")));
+        let rows = readings.len();
         let gapless = if is_running_total {
             check_unit_of_total(unit, source)?;
             if source.running_total.is_none() {
@@ -121,31 +139,55 @@ impl Series {
         } else if let Some(error) = &timeline.off_grid_error {
             return Err(error.clone());
         } else {
-            gaps::fill(table, name, &readings, is_energy)?
+            let is_power = unit
+                .or(default_unit)
+                .is_none_or(|unit| [Quantity::Power, Quantity::Irradiance].contains(&unit.quantity()));
+            let longest_zero_gap = blanks::longest_zero_gap(timed_table, column, &readings, is_power).unwrap_or(0);
+            blanks::pad_with_zeros(timed_table, &mut readings, longest_zero_gap);
+            gaps::fill(table, name, &readings, Filling { is_energy, longest_zero_gap })?
         };
         notes.extend(gapless.notes);
 
-        let written_sum = readings.iter().map(|reading| reading.value).sum();
+        let first = readings[0];
+        let last = readings[readings.len() - 1];
+        let sum = if is_running_total {
+            gapless.spans.iter().map(|span| span.value).sum()
+        } else {
+            readings.iter().map(|reading| reading.value).sum()
+        };
         let time_of =
             |Reading { interval, .. }| if is_running_total { timeline.stamp(interval) } else { interval.start };
         let summary = Summary {
             column: first.interval.column.is_none().then(|| name.clone()),
             unit,
-            rows: readings.len(),
+            rows,
             missing: gapless.missing_steps,
-            step_seconds: timeline.step,
+            step_seconds,
             first: to_timestamp(time_of(first)),
             last: to_timestamp(time_of(last)),
-            sum: if is_running_total { gapless.spans.iter().map(|span| span.value).sum() } else { written_sum },
+            sum,
             written_sum,
             notes,
         };
         let is_typical_year = source.typical_year.unwrap_or(timeline.lacks_year);
-        Ok(Self { spans: gapless.spans, is_zoned: timeline.is_zoned, is_typical_year, is_energy, summary })
+        Ok(Self {
+            spans: gapless.spans,
+            clock: timeline.clock.clone(),
+            stated_zone: timeline.stated_zone.clone(),
+            is_typical_year,
+            is_energy,
+            summary,
+        })
     }
 
     pub fn summary(&self) -> &Summary {
         &self.summary
+    }
+
+    /// Returns the energy of the whole series, gaps included, if its unit is one of power or energy.
+    pub fn kwh(&self) -> Option<f64> {
+        let unit = self.summary.unit.filter(|unit| unit.quantity() == Quantity::Power)?;
+        Some(self.spans.iter().map(|span| unit.convert(span.value, Unit::Kwh, span.hours())).sum())
     }
 
     /// Returns the time that the series covers.
@@ -184,7 +226,7 @@ impl Series {
 
     /// Sums or averages the series from `from` until `to`. A part that it does not cover is taken to be like the rest.
     /// `cursor` remembers the span at which the last call ended, so that consecutive steps need no search.
-    fn aggregate(&self, from: i64, to: i64, cursor: &mut usize) -> Option<f64> {
+    pub(crate) fn aggregate(&self, from: i64, to: i64, cursor: &mut usize) -> Option<f64> {
         if !self.spans.get(*cursor).is_some_and(|span| (span.start..span.end).contains(&from)) {
             *cursor = self.spans.partition_point(|span| span.end <= from);
         }
@@ -199,6 +241,11 @@ impl Series {
         }
         (covered > 0).then(|| total * ((to - from) as f64 / covered as f64))
     }
+}
+
+fn median_length(readings: &[Reading]) -> i64 {
+    let mut lengths: Vec<i64> = readings.iter().map(|reading| reading.interval.length()).collect();
+    *lengths.select_nth_unstable(readings.len() / 2).1
 }
 
 fn check_unit_of_total(unit: Option<Unit>, source: &Source) -> Result<()> {

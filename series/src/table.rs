@@ -6,15 +6,10 @@ use std::ops::Range;
 use rollgrid_common::{Error, Result, text};
 
 use crate::cells::Cells;
+use crate::file_kind::read_cells;
 use crate::layout::{Header, Layout, SAMPLE_SIZE, sample_stride};
 use crate::number::{self, Decimal, MAX_MAGNITUDE, SENTINELS, is_missing, is_number};
 use crate::settings::Format;
-use crate::{delimited, workbook};
-
-/// An xlsx file is a zip archive, which starts with these bytes.
-const ZIP_SIGNATURE: &[u8] = b"PK\x03\x04";
-/// An xls file starts with these bytes, and so does an encrypted xlsx file.
-const OLD_EXCEL_SIGNATURE: &[u8] = b"\xD0\xCF\x11\xE0";
 
 /// The header and the rows of data of a CSV or xlsx file.
 pub struct Table {
@@ -44,17 +39,6 @@ struct DetectedDecimal {
 pub struct Row<'a> {
     table: &'a Table,
     pub(crate) index: u32,
-}
-
-/// Splits a file into cells, in the way that its first bytes call for.
-fn read_cells(bytes: &[u8], format: &Format) -> Result<Cells> {
-    if bytes.starts_with(ZIP_SIGNATURE) {
-        workbook::read(bytes, format)
-    } else if bytes.starts_with(OLD_EXCEL_SIGNATURE) {
-        Err(Error::input("this is an old or encrypted Excel file").help("save it as xlsx or CSV"))
-    } else {
-        delimited::read(bytes, format)
-    }
 }
 
 impl Table {
@@ -100,6 +84,11 @@ impl Table {
 
     pub(crate) fn names(&self) -> &[String] {
         &self.names
+    }
+
+    /// Tells whether the columns are a meter's channels, or the like, which `register` chooses between.
+    pub(crate) fn has_channels(&self) -> bool {
+        self.cells.has_channels
     }
 
     /// Returns the indices of all columns.

@@ -1,11 +1,16 @@
 //! A table together with its timeline, from which a column's values are read with their intervals.
 
-use rollgrid_common::{Error, Result, text};
+use rollgrid_common::{Error, Result};
 
+use crate::keywords::mentions;
 use crate::localise::{Duplicate, Interval};
 use crate::settings::{Format, Source};
 use crate::table::Table;
 use crate::timeline::Timeline;
+use crate::unit::Unit;
+
+/// A column that is named with one of these words, and never changes, says which meter or account the file is of.
+const IDENTIFIER_WORDS: &str = "id serial number no nr code meter account mprn mpan nmi ean cups pod interval duration";
 
 /// A table whose times have been read. Several series may be taken from one.
 pub(crate) struct TimedTable {
@@ -27,24 +32,33 @@ impl TimedTable {
         Ok(Self { table, timeline })
     }
 
-    /// Finds the column that the user names, or else the only one with numbers. In a wide table, which has a row for
+    /// Finds the columns that the user names, or else the only one with numbers. In a wide table, which has a row for
     /// each day, any one column stands for all.
-    pub fn value_column(&self, source: &Source) -> Result<usize> {
+    pub fn value_columns(&self, source: &Source) -> Result<Vec<usize>> {
         if let Some(column) = self.timeline.intervals[0].column {
-            return Ok(column.into());
+            return Ok(vec![column.into()]);
         }
         let key = source.format.key("column");
-        if let Some(name) = &source.column {
-            return self.table.chosen_column(name, &key);
+        if let Some(names) = &source.column {
+            let columns = names.items().iter().map(|name| self.table.chosen_column(name, &key));
+            let columns = columns.collect::<Result<Vec<_>>>()?;
+            if (1..columns.len()).any(|index| columns[..index].contains(&columns[index])) {
+                return Err(Error::input(format!("{key} names one column twice")).help("name each once"));
+            }
+            return Ok(columns);
+        }
+        if let Some(name) = source.format.register.as_ref().filter(|_| self.table.has_channels()) {
+            return Ok(vec![self.table.chosen_column(name, &source.format.key("register"))?]);
         }
         let candidates: Vec<usize> = self.table.columns().filter(|&column| self.may_hold_values(column)).collect();
-        match candidates[..] {
-            [only] => Ok(only),
-            [] => Err(self.table.missing_column("of numbers", "check that it is the right file")),
-            _ => {
-                let names = text::list(candidates.iter().take(30).map(|&column| self.table.names()[column].as_str()));
-                Err(Error::input(format!("{} columns have numbers", candidates.len()))
-                    .help(format!("set {key} to one of {names}")))
+        match candidates.len() {
+            1 => Ok(candidates),
+            0 => Err(self.table.missing_column("of numbers", "check that it is the right file")),
+            count => {
+                let describe = |&column: &usize| format!("{} `{}`", column + 1, self.table.names()[column]);
+                let names = candidates.iter().take(30).map(describe).collect::<Vec<_>>().join(", ");
+                Err(Error::input(format!("{count} columns have numbers"))
+                    .help(format!("set {key} to the name or the number of one, or of several to add them up: {names}")))
             }
         }
     }
@@ -53,7 +67,12 @@ impl TimedTable {
         // A meter's serial number is longer than any reading.
         let cell = self.table.typical_row().text(column);
         let is_serial_number = cell.len() > 9 && cell.bytes().all(|byte| byte.is_ascii_digit());
-        !self.timeline.time_columns.contains(&column) && self.table.is_numeric(column) && !is_serial_number
+        let name = &self.table.names()[column];
+        let is_identifier = mentions(name, IDENTIFIER_WORDS)
+            && Unit::mentioned_in(name, None).is_none()
+            && self.table.sample().all(|row| row.text(column) == cell);
+        let is_time = self.timeline.time_columns.contains(&column);
+        !is_time && self.table.is_numeric(column) && !is_serial_number && !is_identifier
     }
 
     /// Reads a column in order of time, without its missing values. A time may be repeated only with the same value.

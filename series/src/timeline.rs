@@ -3,16 +3,17 @@
 use jiff::tz::TimeZone;
 use rollgrid_common::{Error, Result};
 
+use crate::clock::{Clock, standard_offset};
 use crate::dates::read_time_axis;
 use crate::localise::{Duplicate, Interval, Localised, Localiser};
 use crate::register;
 use crate::settings::Stamps;
+use crate::spacing::{OffGrid, Spacing};
+use crate::stated_zone::{self, StatedZone};
 use crate::table::Table;
-use crate::time::{DAY, HOUR, MINUTE, format_duration, midnight, to_timestamp};
+use crate::time::{DAY, MINUTE, format_duration};
 use crate::time_axis::{Entry, TimeAxis, is_newest_first};
 
-/// So many equal distances in a row are a step of the file's, and not gaps.
-const MIN_REGULAR_RUN: usize = 12;
 /// A file with more times off the grid than this is irregular, and not merely damaged.
 const MAX_OFF_GRID: usize = 4;
 
@@ -24,8 +25,9 @@ pub(crate) struct Timeline {
     /// This is the usual length of an interval.
     pub step: i64,
     pub stamps: Stamps,
-    /// The times are known in UTC, and not only on the file's own clock.
-    pub is_zoned: bool,
+    pub clock: Clock,
+    /// This names the zone that the file states, if its times are read in that.
+    pub stated_zone: Option<String>,
     pub lacks_year: bool,
     pub time_columns: Vec<usize>,
     /// This reports a lone time off the grid, which only a running total can do with.
@@ -35,12 +37,28 @@ pub(crate) struct Timeline {
 
 impl Timeline {
     pub fn read(table: &Table) -> Result<Self> {
-        let mut zone = table.format.zone()?;
+        let stated = stated_zone::find(table)?.filter(|_| table.format.start.is_none());
+        let Some(StatedZone { name, zone }) = stated else { return Self::read_in(table, table.format.zone()?) };
+        // A file that says `CET` may follow the clocks, or stay on standard time. Only their change can tell.
+        let standard = standard_offset(&zone);
+        let (mut timeline, name) = match Self::read_in(table, Some(zone)) {
+            Ok(timeline) => (timeline, name),
+            Err(error) => {
+                (Self::read_in(table, Some(TimeZone::fixed(standard))).map_err(|_| error)?, standard.to_string())
+            }
+        };
+        timeline.notes.push(format!("the times are in {name}, by what the file says of itself"));
+        timeline.stated_zone = Some(name).filter(|_| timeline.clock.is_local());
+        Ok(timeline)
+    }
+
+    /// Reads the times that have no offset in `zone`.
+    fn read_in(table: &Table, mut zone: Option<TimeZone>) -> Result<Self> {
         let mut axis = read_time_axis(table, zone.as_ref())?;
         register::select(table, &mut axis)?;
         let TimeAxis { mut entries, time_columns, stamps, lacks_year, mut notes } = axis;
         if lacks_year {
-            zone = zone.map(standard_time);
+            zone = zone.map(|zone| TimeZone::fixed(standard_offset(&zone)));
             notes.push("there is no year, so the series stands for any, on standard time".to_owned());
         }
         if is_newest_first(&entries) {
@@ -52,7 +70,6 @@ impl Timeline {
         if stamps == Stamps::End && table.format.stamps.is_none() {
             notes.push(format!("each time is the end of its interval; {} says otherwise", table.format.key("stamps")));
         }
-        let is_zoned = zone.is_some() || entries.iter().all(|entry| entry.utc_offset.is_some());
 
         let localiser = Localiser { table, time_columns: &time_columns, entries: &entries, step, zone: zone.as_ref() };
         let Localised { intervals, duplicates } = localise(&localiser, stamps)?;
@@ -62,7 +79,8 @@ impl Timeline {
             duplicates,
             step,
             stamps,
-            is_zoned,
+            clock: Clock::of(zone, &entries),
+            stated_zone: None,
             lacks_year,
             time_columns,
             off_grid_error: None,
@@ -113,14 +131,6 @@ fn too_short() -> Error {
     Error::input("the file has only one time").help("give at least two rows, at different times")
 }
 
-/// Returns a zone that stays on the standard time of `zone` all year.
-fn standard_time(zone: TimeZone) -> TimeZone {
-    let new_year = midnight(2024, 1, 1).unwrap_or(0);
-    let in_january = zone.to_offset(to_timestamp(new_year));
-    let in_june = zone.to_offset(to_timestamp(new_year + 180 * DAY));
-    TimeZone::fixed(in_january.min(in_june))
-}
-
 /// Times are taken to end their intervals if they run from one step after a midnight up to a midnight.
 fn infer_stamps(entries: &[Entry], step: i64) -> Stamps {
     let first = entries[0].wall_clock.rem_euclid(DAY);
@@ -168,52 +178,5 @@ fn remove_jitter(entries: &mut [Entry]) -> Option<i64> {
             Some(rounded_step.seconds)
         }
         _ => Some(step.seconds),
-    }
-}
-
-/// What the distances between neighbouring times show of a file's step.
-struct Spacing {
-    /// For each distance, this is the part of it that a value covers. The rest is a gap.
-    lengths: Vec<i64>,
-    off_grid: Vec<OffGrid>,
-    first_change: Option<StepChange>,
-}
-
-/// A time whose distance from the one before is neither a multiple nor a divisor of the step in force.
-struct OffGrid {
-    index: usize,
-    step: i64,
-}
-
-/// A change of the step, which holds from the time at `index` on.
-struct StepChange {
-    index: usize,
-    from: i64,
-    to: i64,
-}
-
-impl Spacing {
-    /// Follows the step through the file. `median_step` stands in where no run of distances shows one.
-    fn analyse(distances: &[i64], median_step: i64) -> Self {
-        let runs = || distances.chunk_by(|a, b| a == b);
-        let is_regular = |run: &[i64]| run.len() >= MIN_REGULAR_RUN && run[0] <= DAY;
-        let mut step = runs().find(|run| is_regular(run)).map_or(median_step, |run| run[0]);
-        let mut spacing =
-            Self { lengths: Vec::with_capacity(distances.len()), off_grid: Vec::new(), first_change: None };
-        for run in runs() {
-            let distance = run[0];
-            let first_index = spacing.lengths.len();
-            if is_regular(run) && distance != step {
-                spacing.first_change.get_or_insert(StepChange { index: first_index, from: step, to: distance });
-                step = distance;
-            }
-            let is_day_of_clock_change = step == DAY && (distance - DAY).abs() == HOUR;
-            if distance % step != 0 && step % distance != 0 && !is_day_of_clock_change {
-                spacing.off_grid.extend((1..=run.len()).map(|count| OffGrid { index: first_index + count, step }));
-            }
-            let length = if is_day_of_clock_change { distance } else { distance.min(step) };
-            spacing.lengths.resize(first_index + run.len(), length);
-        }
-        spacing
     }
 }

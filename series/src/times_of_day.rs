@@ -47,7 +47,8 @@ fn read_time_column(axis: &mut TimeAxis, table: &Table, column: usize) -> Result
 fn read_hour_column(axis: &mut TimeAxis, table: &Table, column: usize, zone: Option<&TimeZone>) -> Result<()> {
     let hours = table.rows().map(|row| read_time_part(row, column)).collect::<Result<Vec<_>>>()?;
     let minute_column = axis.claim_column(table, TimePart::Minute);
-    let are_periods = minute_column.is_none() && !hours.contains(&0) && hours.iter().any(|&hour| hour >= 24);
+    let has_last_period = table.has_channels() || hours.iter().any(|&hour| hour >= 24);
+    let are_periods = minute_column.is_none() && !hours.contains(&0) && has_last_period;
     if are_periods {
         add_periods(axis, &hours, zone);
         return Ok(());

@@ -73,7 +73,7 @@ impl ParsedDate {
 pub(crate) fn parse(cell: &str) -> Option<ParsedTime> {
     let mut scanner = Scanner { rest: cell };
     let mut parsed = scanner.date_and_time()?;
-    parsed.is_range = scanner.attempt(Scanner::range_end).is_some();
+    parsed.is_range |= scanner.attempt(Scanner::range_end).is_some();
     scanner.rest.is_empty().then_some(parsed)
 }
 
@@ -84,9 +84,11 @@ pub(crate) fn parse_time_of_day(cell: &str) -> Option<ParsedTime> {
 
 /// Parses an offset from UTC by itself, such as `+01:00` or `UTC-7`.
 pub(crate) fn parse_utc_offset(text: &str) -> Option<i32> {
-    if !text.contains(['+', '-']) {
-        return None;
-    }
+    parse_zone(text).filter(|_| text.contains(['+', '-']))
+}
+
+/// Does the same, and also takes an abbreviation such as `CEST`.
+pub(crate) fn parse_zone(text: &str) -> Option<i32> {
     let mut scanner = Scanner { rest: text };
     let utc_offset = scanner.utc_offset()?;
     scanner.rest.is_empty().then_some(utc_offset)
@@ -172,6 +174,9 @@ impl<'a> Scanner<'a> {
         self.attempt(Self::weekday);
         let compact_date = self.attempt(Self::compact_date);
         let date = compact_date.or_else(|| self.attempt(Self::date));
+        if let Some(time_of_day) = self.attempt(Self::hour_range) {
+            return Some(ParsedTime { date, time_of_day: Some(time_of_day), utc_offset: None, is_range: true });
+        }
         let time_of_day = self.attempt(|scanner| {
             scanner.skip_spaces_and(if date.is_some() { "T,_:" } else { "" });
             match scanner.attempt(|scanner| scanner.time_of_day(date.is_some())) {
@@ -182,6 +187,18 @@ impl<'a> Scanner<'a> {
         let utc_offset = if time_of_day.is_some() { self.attempt(Self::utc_offset) } else { None };
         let parsed = ParsedTime { date, time_of_day, utc_offset, is_range: false };
         (date.is_some() || time_of_day.is_some()).then_some(parsed)
+    }
+
+    /// Takes all the rest if it is an hour like `07 - 08` or `7h-8h`, and returns that hour's start.
+    fn hour_range(&mut self) -> Option<i64> {
+        self.skip_spaces_and(",");
+        let from = self.number(1, 2)?;
+        self.skip_spaces_and("h");
+        self.mark("-–")?;
+        self.skip_spaces();
+        let to = self.number(1, 2)?;
+        self.spaced_one_of(&["uhr", "h"]);
+        (self.rest.is_empty() && from < 24 && (to == from + 1 || to == (from + 1) % 24)).then_some(from * HOUR)
     }
 
     /// Takes the name of a weekday, or the start of one.

@@ -3,7 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::keywords::{mentions, words};
+use crate::keywords::mentions;
+use crate::unit_spelling::unit_words;
 
 /// A unit that the values of a series may be in.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -52,7 +53,7 @@ struct Definition {
 static DEFINITIONS: [Definition; 16] = {
     use Quantity::{Irradiance, Power, Price, Speed, Temperature};
     [
-        Definition { unit: Unit::W, symbol: "W", keywords: "w watt watts", quantity: Power, factor: 1.0 },
+        Definition { unit: Unit::W, symbol: "W", keywords: "w", quantity: Power, factor: 1.0 },
         Definition { unit: Unit::Kw, symbol: "kW", keywords: "kw", quantity: Power, factor: 1e3 },
         Definition { unit: Unit::Mw, symbol: "MW", keywords: "mw", quantity: Power, factor: 1e6 },
         Definition { unit: Unit::Wh, symbol: "Wh", keywords: "wh", quantity: Power, factor: 1.0 },
@@ -63,7 +64,7 @@ static DEFINITIONS: [Definition; 16] = {
         Definition {
             unit: Unit::CentsPerKwh,
             symbol: "cents per kWh",
-            keywords: "ct c p cent cents pence",
+            keywords: "ct c p cent cents pence öre øre rp rappen",
             quantity: Price,
             factor: 10.0,
         },
@@ -95,7 +96,9 @@ static DEFINITIONS: [Definition; 16] = {
     ]
 };
 
-const MONEY_WORDS: &str = "eur euro gbp usd chf sek nok dkk ct cent cents pence price preis prix precio prezzo prijs";
+const MONEY_WORDS: &str = "eur euro euros gbp usd aud cad chf sek nok dkk pln ct cent cents pence öre øre rappen \
+                           price prices preis prix precio prezzo prijs";
+const CENT_WORDS: &str = "ct cent cents pence öre øre rappen";
 
 impl Unit {
     fn definition(self) -> &'static Definition {
@@ -137,41 +140,38 @@ impl Unit {
     /// Tells whether a cell names a unit and no more.
     pub(crate) fn is_only_unit(cell: &str) -> bool {
         let is_unit_word = |word: &String| {
-            mentions(word, MONEY_WORDS) || DEFINITIONS.iter().any(|definition| mentions(word, definition.keywords))
+            mentions(word, MONEY_WORDS)
+                || mentions(word, "in per")
+                || DEFINITIONS.iter().any(|definition| mentions(word, definition.keywords))
         };
-        Self::mentioned_in(cell, None).is_some() && words(cell).iter().all(is_unit_word) && !mentions(cell, "price")
+        Self::mentioned_in(cell, None).is_some()
+            && unit_words(cell).iter().all(is_unit_word)
+            && !mentions(cell, "price")
     }
 
     /// Finds the unit that a text mentions. The short words of speeds and temperatures count only if one is `expected`.
     pub(crate) fn mentioned_in(text: &str, expected: Option<Quantity>) -> Option<Self> {
-        let text = normalise_spelling(text);
+        let words = unit_words(text);
+        let compact = text.to_lowercase().replace(' ', "");
         let is_price = text.contains(['€', '$', '£'])
-            || text.contains("/kwh")
-            || text.contains("/mwh")
-            || mentions(&text, MONEY_WORDS);
+            || compact.contains("/kwh")
+            || compact.contains("/mwh")
+            || words.iter().any(|word| mentions(word, MONEY_WORDS));
         match expected {
-            Some(quantity @ (Quantity::Speed | Quantity::Temperature)) => first_unit_of(quantity, &text),
-            _ if is_price || expected == Some(Quantity::Price) => first_unit_of(Quantity::Price, &text),
-            _ => first_unit_of(Quantity::Irradiance, &text).or(first_unit_of(Quantity::Power, &text)),
+            Some(quantity @ (Quantity::Speed | Quantity::Temperature)) => first_unit_of(quantity, &words),
+            _ if is_price || expected == Some(Quantity::Price) => match first_unit_of(Quantity::Price, &words)? {
+                // The money may be named after the energy, as in `per kWh, in cents`.
+                Self::PerKwh if words.iter().any(|word| mentions(word, CENT_WORDS)) => Some(Self::CentsPerKwh),
+                unit => Some(unit),
+            },
+            _ => first_unit_of(Quantity::Irradiance, &words).or(first_unit_of(Quantity::Power, &words)),
         }
     }
 }
 
-/// Puts a text in lower case, and joins each unit that is written in several words into one.
-fn normalise_spelling(text: &str) -> String {
-    text.to_lowercase()
-        .replace("w/m^2", "wm2")
-        .replace("w/m2", "wm2")
-        .replace("w/m²", "wm2")
-        .replace("m/s", "ms")
-        .replace("km/h", "kmh")
-        .replace(" k wh", " kwh")
-        .replace(" m wh", " mwh")
-}
-
-/// Finds the first word of `text` that names a unit of `quantity`.
-fn first_unit_of(quantity: Quantity, text: &str) -> Option<Unit> {
-    words(text).iter().find_map(|word| {
+/// Finds the first of `words` that names a unit of `quantity`.
+fn first_unit_of(quantity: Quantity, words: &[String]) -> Option<Unit> {
+    words.iter().find_map(|word| {
         let fits = |definition: &&Definition| definition.quantity == quantity && mentions(word, definition.keywords);
         DEFINITIONS.iter().find(fits).map(|definition| definition.unit)
     })

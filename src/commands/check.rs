@@ -21,6 +21,7 @@ pub async fn check(arguments: Arguments, context: &Context) -> Result<ExitCode> 
     let spec = &recipe.spec;
     let notes = env.notes();
     console::notes(notes.clone());
+    console::warnings(&env.warnings());
     let about = match &spec.sweep {
         Some(sweep) => {
             let configurations = sweep.configuration_count(&sweep.spaces()?);
@@ -36,7 +37,10 @@ pub async fn check(arguments: Arguments, context: &Context) -> Result<ExitCode> 
     if env.survey().is_none() {
         found["steps_per_second"].take();
     }
-    context.finish(json!({ "name": spec.name, "spec": spec, "env": found, "notes": notes }), text)
+    context.finish(
+        json!({ "name": spec.name, "spec": spec, "env": found, "notes": notes, "warnings": env.warnings() }),
+        text,
+    )
 }
 
 /// Lists a run's `[algorithm]` settings. A sweep's trials differ in those, so it lists its tailored defaults instead.

@@ -10,7 +10,7 @@ use rollgrid_envs::Split;
 
 use super::context::Context;
 use super::policy::{Chosen, PolicyArguments};
-use crate::summary::Scores;
+use crate::scores::Scores;
 use crate::{console, input};
 
 #[derive(clap::Args)]
@@ -29,6 +29,7 @@ pub async fn evaluate(arguments: Arguments, context: &Context) -> Result<ExitCod
     let Chosen { folder, recipe, policy, steps } = arguments.policy.open().await?;
     let env = folder.env(&recipe, &context.registry).await?;
     console::notes(env.notes());
+    console::warnings(&env.warnings());
     let starts = match &arguments.episodes {
         Some(path) => {
             env.read_episodes(&input::read(path, MAX_INPUT_BYTES)?).map_err(|error| error.context(path.display()))?
@@ -42,5 +43,10 @@ pub async fn evaluate(arguments: Arguments, context: &Context) -> Result<ExitCod
     let mut json = scores.to_json();
     json["steps"] = steps.into();
     json["policy_sha256"] = policy.sha256()?.into();
-    context.finish(json, scores.to_text())
+    let defeat = Vec::from_iter(scores.defeat());
+    json["notes"] = env.notes().into();
+    json["warnings"] = [env.warnings(), defeat.clone()].concat().into();
+    let code = context.finish(json, scores.to_text());
+    console::warnings(&defeat);
+    code
 }

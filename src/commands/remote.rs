@@ -77,6 +77,7 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
     };
     let mut file = SpecFile::check(source, earlier.as_ref(), context).await?;
     console::notes(file.env.notes());
+    console::warnings(&file.env.warnings());
     let mut client = Client::connect(&arguments.coordinators).await?;
     let mut resume = arguments.resume;
     if resume.is_none()
@@ -97,7 +98,7 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
     let mut display = ProgressDisplay::new(file.recipe.spec.stop.clone());
     let status = follow(&arguments.coordinators, &submitted.id, |status| display.show(status)).await?;
     drop(display);
-    summary::print_result(&status, &file, context.json)
+    summary::print_result(&status, &file, context)
 }
 
 /// The same spec and data name the same run, even if defaults have changed since it began. If the latest run of the

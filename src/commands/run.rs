@@ -64,6 +64,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
         }
     }
     console::notes(file.env.notes());
+    console::warnings(&file.env.warnings());
     let stop_request = signals::stop_request()?;
 
     let coordinator = Coordinator::open(store, context.registry.clone(), context.kernels, OnStoreFault::Stop).await?;
@@ -91,7 +92,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     };
     coordinator.collect_garbage().await;
     write_outputs(&coordinator, &path, &status, context).await?;
-    let code = summary::print_result(&status, &file, context.json)?;
+    let code = summary::print_result(&status, &file, context)?;
     if is_interrupted && code != ExitCode::SUCCESS {
         console::report("interrupted; the same command goes on from here");
         return Ok(signals::interrupted());

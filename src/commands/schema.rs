@@ -65,7 +65,7 @@ pub fn explain(field: &Value) -> String {
     format!("{} Takes {}.", description(field), settings::describe(field))
 }
 
-fn description(schema: &Value) -> String {
+pub fn description(schema: &Value) -> String {
     schema["description"].as_str().unwrap_or_default().replace('\n', " ")
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rollgrid_algorithms::{Outcome, Registry, Runner, Trial};
 use rollgrid_blobs::{Inventory, NewCheckpoint};
-use rollgrid_common::spec::{Files, Recipe, WARM_START};
+use rollgrid_common::spec::{Files, Recipe};
 use rollgrid_common::{Control, Error, Packet, Result, Spaces};
 use rollgrid_envs::{Env, EnvSnapshot, Episode, VecEnv};
 use rollgrid_nn::Kernels;
@@ -82,7 +82,7 @@ impl Executor {
     ) -> Result<(Box<dyn Trial>, Inventory)> {
         let trainer = || self.registry.trainer(&recipe.spec, env.spaces(), self.kernels);
         Ok(match start {
-            Start::New => (trainer()?.start(env, files.blobs().get(WARM_START))?, Inventory::default()),
+            Start::New => (trainer()?.start(env, files)?, Inventory::default()),
             Start::Cold { checkpoint, inventory } => (trainer()?.resume(&checkpoint)?, inventory),
             Start::Warm(live) => (live.trial, live.inventory),
         })

@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::method::{EpisodicMethod, StepContext};
 use crate::algorithm::{MAX_WEIGHTS, TrialSetup, check_size};
+use crate::imitation;
 use crate::learner::{EpochBatch, Learner, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, UpdatePlan};
 use crate::progress::Progress;
 use crate::rollout::observe_random_play;
@@ -145,8 +146,8 @@ pub(crate) struct Apinn {
 }
 
 impl Apinn {
-    /// Finds argmaxₐ r(a) + V(afterstate(a)) for the observation.
-    fn greedy<'g>(&self, graph: &'g Graph) -> Greedy<'g> {
+    /// Gives r(a) + V(afterstate(a)) of each action, for the observation.
+    fn q_values<'g>(&self, graph: &'g Graph) -> Var<'g> {
         let observation = graph.fields(0..self.setup.spaces.features());
         let reward_unit = graph.weights(self.network.reward_unit.clone());
         let mut q_values = Vec::new();
@@ -155,7 +156,11 @@ impl Apinn {
             let value = self.network.value(graph, observation.gather(&afterstate.features));
             q_values.push(reward + reward_unit * value);
         }
-        let q_values = Var::join(&q_values);
+        Var::join(&q_values)
+    }
+
+    fn greedy<'g>(&self, graph: &'g Graph) -> Greedy<'g> {
+        let q_values = self.q_values(graph);
         let action = q_values.argmax();
         Greedy { action, q_value: q_values.pick(action, 1) }
     }
@@ -223,6 +228,18 @@ impl EpisodicMethod for Apinn {
 
     fn learner(&self) -> &Learner {
         &self.learner
+    }
+
+    fn learner_settings(&self) -> &LearnerSettings {
+        &self.settings.learner
+    }
+
+    /// The logits are the actions' rewards plus values, in reward units.
+    fn imitation_loss(&self) -> Loss {
+        imitation::loss::compile(&self.setup.spaces, self.network.mlp.range(), |graph, step| {
+            let logits = self.q_values(graph) / graph.weights(self.network.reward_unit.clone());
+            imitation::loss::cross_entropy(logits, step.action)
+        })
     }
 
     fn episodes_per_iteration(&self) -> usize {

@@ -27,6 +27,7 @@ use super::distribution::{ActionDistribution, Sampling};
 use super::method::{EpisodicMethod, StepContext};
 use crate::algorithm::{MAX_WEIGHTS, TrialSetup, check_size};
 use crate::design::{Design, DesignSearch};
+use crate::imitation;
 use crate::learner::{EpochBatch, Learner, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, UpdatePlan};
 use crate::outputs::continuous_action;
 use crate::progress::Progress;
@@ -56,6 +57,9 @@ pub(crate) struct Settings {
     /// A step of the design, as a share of its range, is this many times as large.
     #[schemars(range(min = 0.001, max = 1000))]
     design_rate: f64,
+    /// For so many iterations first, the policy alone learns, each time with another random design.
+    #[schemars(range(min = 0, max = 1e15))]
+    warmup_iterations: u64,
     /// For continuous actions: their deviation, in half-widths of their range, or a schedule.
     noise: Schedule,
     /// Whether a step is judged by the rewards from there on, or as in the paper by all. Both are unbiased.
@@ -73,6 +77,7 @@ impl Default for Settings {
             episodes: 64,
             learning_rate: Schedule::Constant(0.005),
             design_rate: 1.0,
+            warmup_iterations: 0,
             noise: Schedule::Constant(0.1),
             reward_to_go: true,
             learner: LearnerSettings::default(),
@@ -223,6 +228,23 @@ pub(crate) struct Desga {
     learner: Learner,
 }
 
+impl Desga {
+    /// Gives the operation that ends an iteration of the warm-up. It sets another random design, or at last the start.
+    ///
+    /// A part that an untrained policy cannot use only costs, so its gradient would shrink it to nothing. The policy
+    /// could then never learn to use it.
+    fn warmup_design(&self, iteration: u64) -> Option<UpdateOp> {
+        let iterations_left = self.settings.warmup_iterations.checked_sub(iteration + 1)?;
+        let mut stream = Stream::new(self.seed, Purpose::Design, iteration + 1, 0);
+        let mut values = Vec::new();
+        for &start in &self.model.design.start {
+            let fraction = if iterations_left == 0 { start } else { stream.uniform(0.0, 1.0) as f32 };
+            values.push(fraction / self.settings.design_rate as f32);
+        }
+        (!values.is_empty()).then_some(UpdateOp::SetWeights { start: self.model.design_weights.start, values })
+    }
+}
+
 impl EpisodicMethod for Desga {
     const ID: &'static str = "desga";
     type Settings = Settings;
@@ -252,6 +274,18 @@ impl EpisodicMethod for Desga {
 
     fn learner(&self) -> &Learner {
         &self.learner
+    }
+
+    fn learner_settings(&self) -> &LearnerSettings {
+        &self.settings.learner
+    }
+
+    fn imitation_loss(&self) -> Loss {
+        let Model { fields, policy, distribution, .. } = &self.model;
+        imitation::loss::compile(&self.spaces, policy.range(), |graph, step| {
+            let head = graph.fields(fields.features.clone()).through(policy);
+            distribution.imitation_loss(graph, head, step.action)
+        })
     }
 
     fn episodes_per_iteration(&self) -> usize {
@@ -331,7 +365,9 @@ impl EpisodicMethod for Desga {
             learning_rate: self.settings.learning_rate.at(progress.steps),
             max_grad_norm: f32::MAX,
         };
-        UpdatePlan { batch, ops: vec![UpdateOp::GradientStep(step)] }
+        let mut ops = vec![UpdateOp::GradientStep(step)];
+        ops.extend(self.warmup_design(progress.iterations));
+        UpdatePlan { batch, ops }
     }
 
     /// This is the projection of eq. 21, which clips each design parameter to its bounds.

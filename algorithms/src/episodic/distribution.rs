@@ -9,6 +9,7 @@ use rollgrid_common::{ActionSpace, Spaces, Stream};
 use rollgrid_nn::{Distribution, Graph, Var};
 
 use crate::choices::masked;
+use crate::imitation::loss;
 use crate::outputs::takes_scores_as_numbers;
 
 /// The distribution of a whole action. A *draw* from it has the index of each choice's option, and each number.
@@ -105,6 +106,22 @@ impl ActionDistribution {
                 action[factor.head.clone()].copy_from_slice(draw);
             }
         }
+    }
+
+    /// Gives how far the policy with this `head` is from a demonstrated action.
+    pub fn imitation_loss<'g>(&self, graph: &'g Graph, head: Var<'g>, action: Var<'g>) -> Var<'g> {
+        let mut losses = Vec::new();
+        for factor in &self.factors {
+            let own_head = head.slice(factor.head.clone());
+            let demonstrated = if self.is_discrete { action } else { action.slice(factor.head.clone()) };
+            losses.push(if factor.is_choice {
+                let mask = factor.mask.clone().map(|places| graph.fields(places));
+                loss::cross_entropy(masked(own_head, mask), loss::option(demonstrated, !self.is_discrete))
+            } else {
+                loss::distance(own_head, demonstrated)
+            });
+        }
+        Var::join(&losses).sum()
     }
 
     /// Gives ln π(a | s) and the entropy, each summed over the factors.

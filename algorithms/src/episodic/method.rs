@@ -6,7 +6,7 @@ use rollgrid_envs::{Env, VecEnv};
 use rollgrid_nn::Program;
 
 use crate::algorithm::TrialSetup;
-use crate::learner::{EpochBatch, Learner, UpdatePlan};
+use crate::learner::{EpochBatch, Learner, LearnerSettings, Loss, UpdatePlan};
 use crate::progress::Progress;
 
 /// An algorithm that plays fresh episodes, records a row of numbers at each step, and then learns from the rows.
@@ -20,6 +20,11 @@ pub(crate) trait EpisodicMethod: Sized + Send + Sync + 'static {
     fn new(settings: Self::Settings, setup: &TrialSetup) -> Result<Self>;
 
     fn learner(&self) -> &Learner;
+
+    fn learner_settings(&self) -> &LearnerSettings;
+
+    /// Builds the loss by which the policy imitates demonstrations.
+    fn imitation_loss(&self) -> Loss;
 
     fn episodes_per_iteration(&self) -> usize;
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::collect::{Collector, EpisodesJob, Trajectory};
 use super::method::EpisodicMethod;
 use crate::algorithm::{Algorithm, IterationSummary, Jobs, TrialSetup, mismatched_networks, needs_no_rivals};
+use crate::imitation::{Imitation, Student};
 use crate::learner::{self, EpochBatch, LearnerState, Phase, PlanProgress};
 use crate::normaliser::Moments;
 use crate::policy::Policy;
@@ -20,6 +21,7 @@ const DESIGN_DIAGNOSTICS: [&str; 5] = ["design_0", "design_1", "design_2", "desi
 pub(crate) struct Episodic<M> {
     pub(super) method: M,
     setup: TrialSetup,
+    imitation: Option<Imitation>,
 }
 
 /// Everything that an episodic trial needs to go on.
@@ -68,7 +70,9 @@ impl<M: EpisodicMethod> Algorithm for Episodic<M> {
     }
 
     fn new(settings: M::Settings, setup: TrialSetup) -> Result<Self> {
-        Ok(Self { method: M::new(settings, &setup)?, setup })
+        let method = M::new(settings, &setup)?;
+        let imitation = Imitation::new(method.learner_settings(), &setup, || method.imitation_loss())?;
+        Ok(Self { method, setup, imitation })
     }
 
     fn scratch(&self) -> Scratch {
@@ -93,6 +97,14 @@ impl<M: EpisodicMethod> Algorithm for Episodic<M> {
         }
         state.learner.weights = Shared::new(warm_start.weights);
         Ok(())
+    }
+
+    fn imitation(&self) -> Option<&Imitation> {
+        self.imitation.as_ref()
+    }
+
+    fn student<'a>(&self, state: &'a mut State) -> Option<Student<'a>> {
+        Some(Student { weights: &mut state.learner.weights, normalisers: None })
     }
 
     fn ask(&self, state: &State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job> {

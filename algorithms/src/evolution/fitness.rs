@@ -100,7 +100,8 @@ impl Scorer<'_> {
                 actors[index].act(observations, actions);
             }
         };
-        let was_cut = play_until(self.rules.horizon, act, spaces, &mut *envs, all_starts.len(), self.control)?;
+        let is_at_horizon = |steps| self.rules.horizon == Some(steps);
+        let was_cut = play_until(&is_at_horizon, act, spaces, &mut *envs, all_starts.len(), self.control)?;
 
         for env_index in 0..all_starts.len() {
             check_whole_episode(&*envs, env_index)?;

@@ -15,6 +15,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::algorithm::{Jobs, equal_part, unexpected_output};
+use crate::imitation::Demonstrations;
 pub(crate) use batch::{Batch, EpochBatch, TableBuffers};
 pub(crate) use loss::{Loss, LossDefinition, ONLY_LOSS};
 pub(crate) use phase::Phase;
@@ -30,11 +31,25 @@ pub(crate) struct LearnerSettings {
     gradient_shards: usize,
     /// Learn through libtorch, on workers that offer this device. Default: on the native kernels, on any worker.
     device: Option<Device>,
+    /// What the policy imitates before it learns from rewards. Default: nothing.
+    pub demonstrations: Option<Demonstrations>,
 }
 
 impl Default for LearnerSettings {
     fn default() -> Self {
-        Self { gradient_shards: 1, device: None }
+        Self { gradient_shards: 1, device: None, demonstrations: None }
+    }
+}
+
+impl LearnerSettings {
+    /// Gives the settings of a learner on the same device that does each plan in one job.
+    pub fn without_shards(&self) -> Self {
+        Self { device: self.device, ..Self::default() }
+    }
+
+    /// Says whether an actor that has imitated still waits for its critic, after this many environment steps.
+    pub fn is_actor_held(&self, env_steps: u64) -> bool {
+        self.demonstrations.as_ref().is_some_and(|demonstrations| env_steps < demonstrations.critic_steps)
     }
 }
 

@@ -173,6 +173,24 @@ impl ActionSet {
         }
     }
 
+    /// Gives the index of the action that is nearest to `env_action`, which has the places of all agents.
+    pub fn nearest<'g>(&self, graph: &'g Graph, env_action: Var<'g>) -> Var<'g> {
+        let mut index = graph.constant(0.0);
+        for factor in self.factors.iter().rev() {
+            let part = env_action.slice(factor.action.clone());
+            let option = match factor.encoding {
+                Encoding::Index => part,
+                Encoding::Scores => part.argmax(),
+                Encoding::Level => {
+                    let levels = graph.constants((0..factor.options).map(|option| factor.value(option)).collect());
+                    (-(levels - part).square()).argmax()
+                }
+            };
+            index = index * factor.options as f32 + option;
+        }
+        index
+    }
+
     /// Gives the numbers that [`ActionSet::write_env_action`] writes, in a graph.
     pub fn env_action<'g>(&self, graph: &'g Graph, index: Var<'g>) -> Var<'g> {
         let values = match &self.factors[..] {

@@ -11,6 +11,7 @@ use super::network::{Network, WeightLayout, WeightSet};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::td3;
+use crate::imitation::loss::Demonstrated;
 use crate::learner::Loss;
 
 impl OffPolicyMethod for ActorCritic {
@@ -70,6 +71,11 @@ impl OffPolicyMethod for ActorCritic {
     /// The order is that of [`critics::CRITIC_LOSS`] and [`critics::ACTOR_LOSS`].
     fn losses(&self, fields: &Fields, layout: &WeightLayout) -> Vec<Loss> {
         vec![td3::critic_loss(self, fields, layout), ddpg::actor_loss(self, fields, layout)]
+    }
+
+    fn imitation_loss<'g>(&self, graph: &'g Graph, step: Demonstrated<'g>) -> Var<'g> {
+        let action = self.greedy_action(graph, step.observation, WeightSet::NOISELESS);
+        critics::imitation_distance(graph, action, step.action)
     }
 
     fn update(&self, context: &UpdateContext<'_>, ops: &mut Vec<UpdateOp>) {

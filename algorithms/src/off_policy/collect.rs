@@ -146,7 +146,7 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
                 observation: &observations[self.fields.observation.clone()],
                 rollout_output,
                 env_steps,
-                is_warming_up: env_steps < self.method.common_settings().warmup_steps,
+                is_warming_up: self.method.common_settings().acts_at_random(env_steps),
                 state: &mut recording.exploration[env_index * state_width..][..state_width],
                 stream: &mut recording.action_streams[env_index],
             };

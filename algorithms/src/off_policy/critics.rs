@@ -13,6 +13,7 @@ use super::network::{Network, NetworkShape, WeightLayout, WeightSet};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::value_head::{CriticLoss, ValueHead};
+use crate::imitation::loss;
 use crate::learner::{Loss, LossDefinition};
 
 /// These are the indices of the two losses. Each has an Adam of its own.
@@ -222,4 +223,12 @@ pub(super) fn action_among_replayed<'g>(
     parts.push(own_action);
     parts.extend(replayed(agent.action.end..fields.action.len()));
     Var::join(&parts)
+}
+
+/// Gives how far an action that a tanh has squashed is from a demonstrated one.
+///
+/// The aim stays a little within the bounds. A tanh that reached them would leave no gradient for the critics to use.
+pub(super) fn imitation_distance<'g>(graph: &'g Graph, action: Var<'g>, demonstrated: Var<'g>) -> Var<'g> {
+    let limit = graph.constant(0.97);
+    loss::distance(action, demonstrated.clamp(-limit, limit))
 }

@@ -35,12 +35,18 @@ use super::method::{ExplorationContext, UpdateContext};
 use super::network::{Network, WeightLayout, WeightSet};
 use super::rainbow::{self, Bootstrap};
 use super::sample::Fields;
-use super::settings::{OffPolicySettings, per_agent};
+use super::settings::{OffPolicySettings, per_agent, wider_networks};
 use super::value_head::ValueHead;
+use crate::choices::masked;
+use crate::imitation::loss::{Demonstrated, cross_entropy};
 use crate::learner::{Loss, LossDefinition, ONLY_LOSS};
 use crate::schedule::Schedule;
+use crate::tailoring::{Condition, Tailoring};
 
-/// Learns the value of each of a few actions from replay. `rainbow` is `dqn` with six extensions on by default.
+/// Imitation sets the values of actions apart by a few times this, which is small beside a normalised return.
+const IMITATION_TEMPERATURE: f32 = 0.05;
+
+/// Learns the value of each of a few actions from replay. `dqn` and `rainbow` differ in which extensions are on.
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct Settings {
@@ -112,6 +118,11 @@ pub(crate) fn defaults() -> Value {
         "double": true,
         "dueling": true,
     })
+}
+
+/// Gives the defaults of `dqn` that depend on the task.
+pub(crate) fn tailorings() -> Vec<Tailoring> {
+    vec![wider_networks(), Tailoring::new(Condition::Demonstrations, json!({ "epsilon": 0.05 }))]
 }
 
 /// Gives the defaults of `madqn`.
@@ -262,6 +273,20 @@ pub(super) fn loss(model: &QLearning, fields: &Fields, layout: &WeightLayout) ->
         sample_error,
     }
     .compile(&graph)
+}
+
+/// Gives the cross-entropy of the demonstrated actions, under a softmax of each agent's values.
+pub(super) fn imitation_loss<'g>(graph: &'g Graph, model: &QLearning, step: Demonstrated<'g>) -> Var<'g> {
+    let mut actions = Vec::new();
+    let mut losses = Vec::new();
+    for agent in &model.agents {
+        let estimates = estimates(model, step.observation, &actions, WeightSet::NOISELESS);
+        let logits = model.value_head.q_values(graph, estimates) / IMITATION_TEMPERATURE;
+        let action = agent.actions.nearest(graph, step.action);
+        losses.push(cross_entropy(masked(logits, agent.actions.mask(graph, step.observation)), action));
+        actions.push(action);
+    }
+    Var::join(&losses).sum()
 }
 
 /// Adds one update to `ops`: a gradient step, and every so often a copy of the network to its target.

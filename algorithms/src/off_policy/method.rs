@@ -12,6 +12,7 @@ use super::rainbow::PriorityExponents;
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use crate::algorithm::Data;
+use crate::imitation::loss::Demonstrated;
 use crate::learner::Loss;
 
 /// A family of off-policy algorithms: its networks, its way of exploring, its losses and its order of updates.
@@ -78,6 +79,9 @@ pub(crate) trait OffPolicyMethod: Sized + Send + Sync + 'static {
 
     /// Gives the losses in the order of their indices. If replay is prioritised, one must give each sample's error.
     fn losses(&self, fields: &Fields, layout: &WeightLayout) -> Vec<Loss>;
+
+    /// Gives how far the acting networks, without noise, are from a demonstrated step.
+    fn imitation_loss<'g>(&self, graph: &'g Graph, step: Demonstrated<'g>) -> Var<'g>;
 
     /// Adds the operations of one update to `ops`.
     fn update(&self, context: &UpdateContext<'_>, ops: &mut Vec<UpdateOp>);

@@ -32,7 +32,7 @@ mod training;
 mod transitions;
 mod value_head;
 
-pub(crate) use settings::{per_agent, wider_networks};
+pub(crate) use settings::per_agent;
 
 pub(crate) type Sac = training::OffPolicy<sac::SoftActorCritic>;
 /// DDPG, of which TD3 and D3PG are variants.

@@ -13,6 +13,7 @@ use super::rainbow::PriorityExponents;
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::value_head::ValueHead;
+use crate::imitation::loss::Demonstrated;
 use crate::learner::Loss;
 
 /// The shapes of the Q-networks, and what their outputs mean.
@@ -132,6 +133,10 @@ impl OffPolicyMethod for QLearning {
 
     fn losses(&self, fields: &Fields, layout: &WeightLayout) -> Vec<Loss> {
         vec![dqn::loss(self, fields, layout)]
+    }
+
+    fn imitation_loss<'g>(&self, graph: &'g Graph, step: Demonstrated<'g>) -> Var<'g> {
+        dqn::imitation_loss(graph, self, step)
     }
 
     fn update(&self, context: &UpdateContext<'_>, ops: &mut Vec<UpdateOp>) {

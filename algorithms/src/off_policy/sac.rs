@@ -37,12 +37,15 @@ use super::network::{Network, WeightLayout, WeightSet};
 use super::pink_noise;
 use super::sample::Fields;
 use super::settings::{OffPolicySettings, wider_networks};
+use crate::imitation::loss::Demonstrated;
 use crate::learner::{Loss, LossDefinition};
 use crate::tailoring::{Condition, Tailoring};
 
 /// The logarithm of the Gaussian's standard deviation is kept within these bounds.
 const MIN_LOG_STD: f32 = -10.0;
 const MAX_LOG_STD: f32 = 2.0;
+/// Imitation brings that logarithm to this, so that the policy stays near what it was shown.
+const IMITATION_LOG_STD: f32 = -1.5;
 /// These mark the kind of noise that an episode has drawn at its first step.
 const PINK_EPISODE: f32 = 1.0;
 const WHITE_EPISODE: f32 = 2.0;
@@ -314,6 +317,15 @@ impl OffPolicyMethod for SoftActorCritic {
     /// The order is that of [`CRITIC_LOSS`] and [`ACTOR_LOSS`].
     fn losses(&self, fields: &Fields, layout: &WeightLayout) -> Vec<Loss> {
         vec![self.critic_loss(fields, layout), self.actor_loss(fields, layout)]
+    }
+
+    fn imitation_loss<'g>(&self, graph: &'g Graph, step: Demonstrated<'g>) -> Var<'g> {
+        let gaussians = self.gaussians(graph, step.observation, WeightSet::NOISELESS);
+        let means: Vec<_> = gaussians.iter().map(|gaussian| gaussian.mean).collect();
+        let log_stds: Vec<_> = gaussians.iter().map(|gaussian| gaussian.log_std).collect();
+        let action = Var::join(&means).activate(Activation::Tanh);
+        let spread_loss = (Var::join(&log_stds) - IMITATION_LOG_STD).square().sum();
+        critics::imitation_distance(graph, action, step.action) + spread_loss
     }
 
     fn update(&self, context: &UpdateContext<'_>, ops: &mut Vec<UpdateOp>) {

@@ -26,7 +26,7 @@ pub(crate) struct OffPolicySettings {
     /// Steps of each environment in an iteration.
     #[schemars(range(min = 1, max = 1_000_000))]
     pub rollout_steps: usize,
-    /// Steps with random actions before learning starts.
+    /// Steps before learning starts. Their actions are random, unless there are `demonstrations`.
     #[schemars(range(min = 0, max = 1e15))]
     pub warmup_steps: u64,
     /// Updates for each environment step after the warm-up.
@@ -111,6 +111,11 @@ impl Default for OffPolicySettings {
 }
 
 impl OffPolicySettings {
+    /// The warm-up has random actions, unless the policy has learned better ones by imitation.
+    pub fn acts_at_random(&self, env_steps: u64) -> bool {
+        env_steps < self.warmup_steps && self.learner.demonstrations.is_none()
+    }
+
     /// Says what these settings would need to work with `spaces`, if they cannot.
     pub fn needs(&self, spaces: &Spaces) -> Option<&'static str> {
         (self.per_agent && spaces.agents.is_empty()).then_some("an environment with several agents")

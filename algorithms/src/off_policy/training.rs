@@ -5,11 +5,12 @@
 
 use rollgrid_common::{Control, Error, Metrics, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_envs::Env;
-use rollgrid_nn::{Graph, Interpreter, UpdateLog};
+use rollgrid_nn::{Graph, Interpreter, UpdateLog, UpdateOp};
 use serde::{Deserialize, Serialize};
 
 use super::agents::AgentView;
 use super::collect::{Collector, Rollout, RolloutJob};
+use super::critics::ACTOR_LOSS;
 use super::method::{OffPolicyMethod, UpdateContext};
 use super::network::{WeightLayout, WeightSet};
 use super::replay::{Preprocessing, ReplayBatch, ReplayBuffer};
@@ -21,6 +22,7 @@ use crate::algorithm::{
     mismatched_networks,
 };
 use crate::averaging::WeightAverage;
+use crate::imitation::{self, Imitation, Student};
 use crate::learner::{self, Learner, LearnerState, Phase, PlanProgress, UpdatePlan};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
@@ -35,6 +37,7 @@ pub(crate) struct OffPolicy<M> {
     fields: Fields,
     layout: WeightLayout,
     learner: Learner,
+    imitation: Option<Imitation>,
 }
 
 /// Everything that an off-policy trial needs to go on. `A` is the method's architecture.
@@ -107,7 +110,13 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
             let error = Error::setting("algorithm.online", "cannot be used with a `device`");
             return Err(error.help("leave one of them out"));
         }
-        Ok(Self { method, setup, agents, fields, layout, learner })
+        let imitation = Imitation::new(&settings.learner, &setup, || {
+            let trained = 0..layout.acting_size;
+            imitation::loss::compile(&setup.spaces, trained, |graph, step| method.imitation_loss(graph, step))
+        })?;
+        // A Polyak update with τ = 1 makes the targets copies of what has been learned.
+        let imitation = imitation.map(|imitation| imitation.ending_with(layout.polyak_update(1.0)));
+        Ok(Self { method, setup, agents, fields, layout, learner, imitation })
     }
 
     fn scratch(&self) -> Scratch {
@@ -150,6 +159,15 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         state.learner.weights = Shared::new(warm_start.weights);
         state.normalisers.apply_warm_start(warm_start.normalisers);
         Ok(())
+    }
+
+    fn imitation(&self) -> Option<&Imitation> {
+        self.imitation.as_ref()
+    }
+
+    fn student<'a>(&self, state: &'a mut Self::State) -> Option<Student<'a>> {
+        let normalisers = self.method.common_settings().normalize_observations.then_some(&mut state.normalisers);
+        Some(Student { weights: &mut state.learner.weights, normalisers })
     }
 
     fn ask(&self, state: &Self::State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job> {
@@ -342,6 +360,9 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
             let minibatch = index * settings.minibatch..(index + 1) * settings.minibatch;
             let context = UpdateContext { number: state.updates, env_steps, minibatch, settings, layout: &self.layout };
             self.method.update(&context, &mut ops);
+        }
+        if settings.learner.is_actor_held(env_steps) {
+            ops.retain(|op| !matches!(op, UpdateOp::GradientStep(step) if step.loss_index == ACTOR_LOSS));
         }
         Some(UpdatePlan { batch, ops })
     }

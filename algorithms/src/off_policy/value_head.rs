@@ -133,13 +133,18 @@ impl ValueHead {
 
     /// Gives argmaxₐ Q(s, a) over the actions that `mask` allows, from the estimates of all actions side by side.
     pub(super) fn greedy_action<'g>(self, graph: &'g Graph, estimates: Var<'g>, mask: Option<Var<'g>>) -> Var<'g> {
+        masked(self.q_values(graph, estimates), mask).argmax()
+    }
+
+    /// Gives Q(s, a) of each action, from the estimates of all actions side by side.
+    pub(super) fn q_values<'g>(self, graph: &'g Graph, estimates: Var<'g>) -> Var<'g> {
         if self.is_scalar() {
-            return masked(estimates, mask).argmax();
+            return estimates;
         }
         let action_count = estimates.width() / self.width();
         let q_values: Vec<_> =
             (0..action_count).map(|action| self.q_value(graph, self.nth(estimates, action))).collect();
-        masked(Var::join(&q_values), mask).argmax()
+        Var::join(&q_values)
     }
 }
 

@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::choices::{masked, one_hot_scores};
+use crate::imitation::loss;
 
 /// A [`Distribution`] as a spec names it.
 #[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
@@ -144,6 +145,17 @@ impl Factor {
     pub fn decide<'g>(&self, graph: &'g Graph, output: Var<'g>) -> Var<'g> {
         let decision = self.distribution.decide(self.mask_head(graph, output.gather(&self.outputs)));
         if self.is_scored { one_hot_scores(graph, decision, self.action.len()) } else { decision }
+    }
+
+    /// Gives how far its part of the policy is from the demonstrated `action`.
+    pub fn imitation_loss<'g>(&self, graph: &'g Graph, output: Var<'g>, action: Var<'g>) -> Var<'g> {
+        let head = self.mask_head(graph, output.gather(&self.outputs));
+        let demonstrated = action.slice(self.action.clone());
+        if self.distribution == Distribution::Categorical {
+            loss::cross_entropy(head, loss::option(demonstrated, self.is_scored))
+        } else {
+            loss::distance(self.distribution.decide(head), demonstrated)
+        }
     }
 
     fn mask_head<'g>(&self, graph: &'g Graph, head: Var<'g>) -> Var<'g> {

@@ -110,6 +110,17 @@ impl Networks {
         graph.program(&action, &[])
     }
 
+    /// Gives how far the actors are from a demonstrated action.
+    pub fn imitation_loss<'g>(&self, graph: &'g Graph, action: Var<'g>) -> Var<'g> {
+        let features = self.features(graph);
+        let mut losses = Vec::new();
+        for agent in &self.agents.all {
+            let output = self.actor_output(agent, graph, features);
+            losses.extend(agent.factors.iter().map(|factor| factor.imitation_loss(graph, output, action)));
+        }
+        Var::join(&losses).sum()
+    }
+
     /// Makes the program that maps an observation to each agent's value.
     pub fn value_program(&self) -> Program {
         let graph = Graph::default();

@@ -153,11 +153,17 @@ pub(crate) fn tailorings() -> Vec<Tailoring> {
         "gae_lambda": 0.97,
         "entropy_weight": 0.01,
     });
+    let after_imitation = json!({
+        "initial_std": 0.2,
+        "learning_rate": Schedule::linear(3e-4, 3e-5, 1_000_000),
+        "entropy_weight": 0.0,
+    });
     vec![
         Tailoring::new(Condition::DiscreteActions, for_choices),
         Tailoring::new(Condition::ManyOptions, json!({ "epochs": 4 })),
         Tailoring::new(Condition::UnboundedActions, json!({ "initial_std": 1.5 })),
         Tailoring::new(Condition::ManyFeatures, json!({ "hidden": [128, 128] })),
+        Tailoring::new(Condition::Demonstrations, after_imitation),
     ]
 }
 
@@ -246,7 +252,9 @@ const ENTROPY_WEIGHT_SCALAR: usize = 1;
 pub(super) fn loss_scalars(settings: &Settings, env_steps: u64) -> Vec<f32> {
     let mut scalars = vec![0.0; 2];
     scalars[CLIP_SCALAR] = settings.clip.at(env_steps) as f32;
-    scalars[ENTROPY_WEIGHT_SCALAR] = settings.entropy_weight.at(env_steps) as f32;
+    if !settings.learner.is_actor_held(env_steps) {
+        scalars[ENTROPY_WEIGHT_SCALAR] = settings.entropy_weight.at(env_steps) as f32;
+    }
     scalars
 }
 
@@ -254,10 +262,16 @@ pub(super) fn loss_scalars(settings: &Settings, env_steps: u64) -> Vec<f32> {
 pub(super) fn plan_update(
     settings: &Settings,
     fields: &Fields,
-    rows: Vec<f32>,
+    mut rows: Vec<f32>,
     env_steps: u64,
     stream: &mut Stream,
 ) -> UpdatePlan<EpochBatch> {
+    if settings.learner.is_actor_held(env_steps) {
+        // Without advantages and an entropy bonus, only the critics have a gradient.
+        for row in rows.chunks_exact_mut(fields.width) {
+            fields.agents.iter().for_each(|own| row[own.advantage] = 0.0);
+        }
+    }
     let batch = EpochBatch::shuffled(rows, fields.width, settings.epochs, stream);
     let scalars = loss_scalars(settings, env_steps);
     let learning_rate = settings.learning_rate.at(env_steps);

@@ -13,6 +13,7 @@ use crate::algorithm::{
     needs_no_rivals,
 };
 use crate::averaging::WeightAverage;
+use crate::imitation::{self, Imitation, Student};
 use crate::learner::{self, EpochBatch, Learner, LearnerState, Phase, PlanProgress};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
@@ -26,6 +27,7 @@ pub(crate) struct Ppo {
     networks: Networks,
     fields: Fields,
     learner: Learner,
+    imitation: Option<Imitation>,
 }
 
 /// Everything that a PPO trial needs to go on.
@@ -115,7 +117,11 @@ impl Algorithm for Ppo {
         let loss = ppo::loss(&settings, &networks, &fields);
         let smallest_minibatch = sample_count / sample_count.div_ceil(settings.minibatch);
         let learner = Learner::new(&settings.learner, vec![loss], smallest_minibatch, setup.kernels)?;
-        Ok(Self { settings, setup, networks, fields, learner })
+        let imitation = Imitation::new(&settings.learner, &setup, || {
+            let trained = 0..networks.weight_count();
+            imitation::loss::compile(&setup.spaces, trained, |graph, step| networks.imitation_loss(graph, step.action))
+        })?;
+        Ok(Self { settings, setup, networks, fields, learner, imitation })
     }
 
     fn scratch(&self) -> Scratch {
@@ -160,6 +166,15 @@ impl Algorithm for Ppo {
             group.normalisers.apply_warm_start(earlier.normalisers);
         }
         Ok(())
+    }
+
+    fn imitation(&self) -> Option<&Imitation> {
+        self.imitation.as_ref()
+    }
+
+    fn student<'a>(&self, state: &'a mut State) -> Option<Student<'a>> {
+        let normalisers = self.settings.normalize_observations.then_some(&mut state.normalisers);
+        Some(Student { weights: &mut state.learner.weights, normalisers })
     }
 
     fn ask(&self, state: &State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job> {

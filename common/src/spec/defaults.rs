@@ -35,7 +35,7 @@ impl Recipe {
     /// Says whether the run began with this algorithm at a time when no defaults were tailored.
     pub fn predates_tailoring(&self, algorithm: &str) -> bool {
         let prefix = tailored_prefix(algorithm);
-        let had_algorithm = self.defaults.is_empty() || self.defaults.contains_key(&format!("algorithm/{algorithm}"));
+        let had_algorithm = self.defaults.is_empty() || self.defaults.contains_key(&algorithm_key(algorithm));
         had_algorithm && !self.defaults.keys().any(|key| key.starts_with(&prefix))
     }
 
@@ -50,17 +50,27 @@ impl Recipe {
         if let Some(tailored) = self.tailored_defaults(trial, point) {
             underlay(trial, "algorithm", tailored);
         }
-        for part in ["env", "algorithm"] {
-            let id = trial[part]["id"].as_str().unwrap_or_default();
-            if let Some(Value::Object(general)) = self.defaults.get(&format!("{part}/{id}")) {
+        let id = |part: &str| trial[part]["id"].as_str().unwrap_or_default();
+        for (part, key) in [("env", env_key(id("env"))), ("algorithm", algorithm_key(id("algorithm")))] {
+            if let Some(Value::Object(general)) = self.defaults.get(&key) {
                 underlay(trial, part, general);
             }
         }
     }
 }
 
+/// The key of an environment's defaults in a recipe.
+pub fn env_key(id: &str) -> String {
+    format!("env/{id}")
+}
+
+/// The key of an algorithm's general defaults in a recipe.
+pub fn algorithm_key(id: &str) -> String {
+    format!("algorithm/{id}")
+}
+
 fn tailored_prefix(algorithm: &str) -> String {
-    format!("algorithm/{algorithm} for ")
+    algorithm_key(algorithm) + " for "
 }
 
 /// Gives the algorithm whose tailored defaults are under `key`, if any are.

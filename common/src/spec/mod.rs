@@ -9,7 +9,7 @@ mod tables;
 
 pub use archive::{Archive, ENV_FILES};
 pub use code::Code;
-pub use defaults::underlay;
+pub use defaults::{algorithm_key, env_key, underlay};
 pub use files::Files;
 pub use recipe::Recipe;
 pub use tables::{Component, Device, Evaluation, MAX_INPUT_BYTES, MAX_SPEC_BYTES, Placement, Spec, Stop, WARM_START};

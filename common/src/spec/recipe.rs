@@ -17,7 +17,8 @@ use crate::{Blob, BlobId, Error, Result, RunId};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Recipe {
     pub spec: Spec,
-    /// Each file's hash, under the dotted key of its setting. A file that only a sweep names is under `key=name`.
+    /// Each file's hash, under the dotted key of its setting, which ends in its index if that is a list. A file
+    /// that only a sweep names is under `key=name`.
     pub inputs: BTreeMap<String, BlobId>,
     /// The defaults when the run began, under keys like `env/cartpole`. A sweep's trials take theirs from here.
     #[serde(default, skip_serializing_if = "Table::is_empty")]
@@ -58,7 +59,8 @@ impl Recipe {
     /// Gives the key of the input `name`, and the file that the trial with the spec `table` has under it.
     fn input_of_trial(&self, name: &str, table: &Table) -> Option<(String, BlobId)> {
         let key = name.split('=').next()?;
-        let swept = self.inputs.get(&Self::swept_input_key(key, lookup(table, key)?)?);
+        let value = lookup(table, key).filter(|value| value.is_string() || key == ENV_FILES)?;
+        let swept = self.inputs.get(&Self::swept_input_key(key, value)?);
         Some((key.to_owned(), *swept.or(self.inputs.get(key))?))
     }
 
@@ -121,7 +123,7 @@ impl Recipe {
         let new = self.flattened();
         let old = earlier.flattened();
         let may_change = |key: &str| match key {
-            "placement" | "priority" | "checkpoint_seconds" | "stall_seconds" => true,
+            "placement" | "priority" | "checkpoint_seconds" | "stall_seconds" | "sweep.show" => true,
             // The one change that does alter the bits, so that training can move to other hardware.
             "algorithm.device" => true,
             // Whether other code may go on with a run is for `check_same_code` to say.
@@ -174,6 +176,9 @@ impl Recipe {
         }
         let mut all = BTreeMap::new();
         add("", &settings::to_table(&self.spec), &mut all);
+        for list_key in self.inputs.keys().filter_map(|key| key.strip_suffix(".0")) {
+            all.remove(list_key);
+        }
         all.extend(
             self.inputs.iter().map(|(key, id)| (key.clone(), format!("a file with hash {:.16}", id.to_string()))),
         );

@@ -24,6 +24,10 @@ pub struct Sweep {
     pub metric: String,
     /// Whether more of the metric is better, or less.
     pub goal: Goal,
+    /// Further metrics of the evaluation episodes, for the leaderboard to show.
+    #[schemars(length(max = 10))]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub show: Option<Vec<String>>,
     /// How a configuration's seeds are summed up for ranking: by their interquartile mean or their mean.
     pub statistic: Statistic,
     /// How many fresh seeds score the winner again. Default: as many as `seeds`, up to 20.
@@ -52,6 +56,7 @@ impl Default for Sweep {
             scheduler: Scheduler::None,
             metric: "return".to_owned(),
             goal: Goal::Max,
+            show: None,
             statistic: Statistic::Iqm,
             confirmation_seeds: None,
             max_running: None,

@@ -28,12 +28,12 @@ pub struct Point {
     pub params: BTreeMap<String, Value>,
 }
 
-/// Finds the value at a dotted key. A null counts as no value.
+/// Finds the value at a dotted key, in which a number picks an item of a list. A null counts as no value.
 pub fn lookup<'a>(table: &'a Table, key: &str) -> Option<&'a Value> {
     let mut names = key.split('.');
     let mut value = table.get(names.next()?)?;
     for name in names {
-        value = value.get(name)?;
+        value = value.get(name).or_else(|| value.get(name.parse::<usize>().ok()?))?;
     }
     if value.is_null() { None } else { Some(value) }
 }

@@ -5,10 +5,11 @@ use std::f64::consts::{PI, TAU};
 use libm::{cos, exp, sin};
 use rollgrid_common::spec::Files;
 use rollgrid_common::{Purpose, Result, Stream};
-use rollgrid_series::{Presence, SeriesRequest, Unit, align};
+use rollgrid_series::{Calendar, Presence, SeriesRequest, Unit, align};
 
 use super::settings::Settings;
 use super::tariff::{MAX_PRICE, MIN_PRICE};
+use crate::Reading;
 use crate::synthetic::{self, autocorrelated_noise, hourly};
 
 pub const HOURS_PER_WEEK: usize = 168;
@@ -48,6 +49,20 @@ impl Hour {
     pub fn net_demand(self) -> f64 {
         self.demand - self.wind - self.pv
     }
+
+    /// Gives the hour with these values of [`Hour::series`], brought within their ranges.
+    pub fn with_series(self, [demand, price, wind, pv]: [f64; SERIES]) -> Self {
+        Self { demand, price: price.clamp(MIN_PRICE, MAX_PRICE), wind: wind.max(0.0), pv: pv.max(0.0), ..self }
+    }
+
+    pub fn readings(self) -> Vec<Reading> {
+        vec![
+            Reading { panel: "Power, MW", line: Some("demand"), value: self.demand },
+            Reading { panel: "Power, MW", line: Some("PV"), value: self.pv },
+            Reading { panel: "Power, MW", line: Some("wind"), value: self.wind },
+            Reading { panel: "Price of a MWh", line: Some("price"), value: self.price },
+        ]
+    }
 }
 
 /// One hour as a file gives it, before the weather is turned into power.
@@ -64,6 +79,7 @@ pub struct Data {
     pub hours: Vec<Hour>,
     /// The first row is so many hours from 1970.
     first_hour: i64,
+    calendar: Calendar,
     pub notes: Vec<String>,
 }
 
@@ -89,7 +105,7 @@ fn requests(settings: &Settings) -> [SeriesRequest<'_>; 5] {
 }
 
 impl Data {
-    fn new(measurements: &[Measurement], first_hour: i64, notes: Vec<String>) -> Self {
+    fn new(measurements: &[Measurement], first_hour: i64, calendar: Calendar, notes: Vec<String>) -> Self {
         let max_irradiance = measurements.iter().map(|hour| hour.irradiance).fold(f64::MIN_POSITIVE, f64::max);
         let convert = |measured: &Measurement| Hour {
             demand: measured.demand,
@@ -98,7 +114,7 @@ impl Data {
             pv: PV_PEAK_MW * measured.irradiance.max(0.0) / max_irradiance,
             temperature: measured.temperature,
         };
-        Self { hours: measurements.iter().map(convert).collect(), first_hour, notes }
+        Self { hours: measurements.iter().map(convert).collect(), first_hour, calendar, notes }
     }
 
     /// Reads the data that the settings name, or else makes the synthetic year.
@@ -121,7 +137,7 @@ impl Data {
             temperature: temperature.get(row).copied().unwrap_or(0.0),
         };
         let measurements: Vec<_> = (0..demand.len()).map(measurement).collect();
-        Ok(Self::new(&measurements, aligned.start.div_euclid(3600), aligned.notes))
+        Ok(Self::new(&measurements, aligned.start.div_euclid(3600), aligned.calendar, aligned.notes))
     }
 
     /// Makes a synthetic year. Its shapes are plausible, and fitted to no real campus or market.
@@ -147,7 +163,14 @@ impl Data {
                 temperature: 10.0 + 7.0 * time.season - 2.0 * clouds[row],
             }
         });
-        Self::new(&measurements, 0, vec![synthetic::NOTE.to_owned()])
+        Self::new(&measurements, 0, Calendar::from_new_year(3600), vec![synthetic::NOTE.to_owned()])
+    }
+
+    /// Returns the mean of each series in each hour of the day.
+    pub fn average_day(&self) -> [Hour; 24] {
+        let day_of = |index: usize| self.calendar.average_day(self.hours.iter().map(|hour| hour.series()[index]));
+        let days: [_; SERIES] = std::array::from_fn(day_of);
+        std::array::from_fn(|hour| self.hours[0].with_series(days.map(|day| day[hour])))
     }
 
     /// Returns the mean price of the 24 hours up to `row`.

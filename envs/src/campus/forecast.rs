@@ -5,7 +5,7 @@
 use rollgrid_common::{Purpose, Stream};
 use rollgrid_nn::{Activation, Adam, Graph, Interpreter, Kernels, Layout, Samples};
 
-use super::data::{CALENDAR_FEATURES, Data, SERIES};
+use super::data::{CALENDAR_FEATURES, Data, Hour, SERIES};
 
 /// The network sees so many hours of each series, the present one included.
 const LAGS: usize = 24;
@@ -16,9 +16,51 @@ const BATCH_SIZE: usize = 128;
 /// The learning rate falls linearly from this.
 const LEARNING_RATE: f64 = 2e-3;
 
+/// The forecasts that are made at every hour.
+pub struct Forecasts {
+    horizons: Vec<usize>,
+    /// These are laid out as [`forecasts`] gives them.
+    changes: Vec<f32>,
+    /// Each series has its standard deviation here, which is the unit of its changes.
+    deviations: [f64; SERIES],
+}
+
+impl Forecasts {
+    pub fn new(data: &Data, training_hours: usize, horizons: &[usize]) -> Self {
+        let training_values =
+            |index: usize| Vec::from_iter(data.hours[..training_hours].iter().map(|hour| hour.series()[index]));
+        let deviations = std::array::from_fn(|index| mean_and_variance(&training_values(index)).1.sqrt());
+        Self { horizons: horizons.to_vec(), changes: forecasts(data, training_hours, horizons), deviations }
+    }
+
+    /// Returns the changes that are forecast at `row`, by horizon and then by series.
+    pub fn made_at(&self, row: usize) -> &[f32] {
+        let row_width = SERIES * self.horizons.len();
+        &self.changes[row * row_width..][..row_width]
+    }
+
+    /// Gives the `present` hour at `row` and each one up to the longest horizon, on straight lines between the forecasts.
+    pub fn expected_hours(&self, row: usize, present: Hour) -> Vec<Hour> {
+        let mut by_horizon: Vec<_> = self.horizons.iter().zip(self.made_at(row).chunks_exact(SERIES)).collect();
+        by_horizon.sort_by_key(|&(horizon, _)| horizon);
+        let mut hours = vec![present];
+        for (&horizon, changes) in by_horizon {
+            let from = hours[hours.len() - 1].series();
+            let count = horizon + 1 - hours.len();
+            for step in 1..=count {
+                hours.push(present.with_series(std::array::from_fn(|index| {
+                    let to = present.series()[index] + f64::from(changes[index]) * self.deviations[index];
+                    from[index] + (to - from[index]) * step as f64 / count as f64
+                })));
+            }
+        }
+        hours
+    }
+}
+
 /// Trains on the first `training_hours`, then forecasts for every hour, each of `horizons` and each series, in that
 /// order. A forecast is the series' change, in its standard deviations over the training hours.
-pub fn forecasts(data: &Data, training_hours: usize, horizons: &[usize]) -> Vec<f32> {
+fn forecasts(data: &Data, training_hours: usize, horizons: &[usize]) -> Vec<f32> {
     let Some(&longest_horizon) = horizons.iter().max() else { return Vec::new() };
     let outputs = SERIES * horizons.len();
     let row_width = INPUTS + outputs;
@@ -75,11 +117,15 @@ fn standardised_series(data: &Data, index: usize, training_hours: usize) -> Vec<
 
 /// Standardises all values by the mean and the variance of the training hours. A constant series becomes zeros.
 fn standardised(values: Vec<f64>, training_hours: usize) -> Vec<f32> {
-    let training = &values[..training_hours];
-    let mean = training.iter().sum::<f64>() / training_hours as f64;
-    let variance = training.iter().map(|value| (value - mean) * (value - mean)).sum::<f64>() / training_hours as f64;
+    let (mean, variance) = mean_and_variance(&values[..training_hours]);
     let factor = if variance > 1e-12 { 1.0 / variance.sqrt() } else { 0.0 };
     values.into_iter().map(|value| ((value - mean) * factor) as f32).collect()
+}
+
+fn mean_and_variance(values: &[f64]) -> (f64, f64) {
+    let mean = values.iter().sum::<f64>() / values.len() as f64;
+    let variance = values.iter().map(|value| (value - mean) * (value - mean)).sum::<f64>() / values.len() as f64;
+    (mean, variance)
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ mod data;
 mod forecast;
 mod grid;
 mod market;
-mod optimum;
+mod planner;
 mod settings;
 mod stores;
 mod tariff;
@@ -19,11 +19,12 @@ use rollgrid_common::spec::Files;
 use rollgrid_common::{Error, Metrics, Result, Spaces, Stream};
 use serde::{Deserialize, Serialize};
 
-use crate::{Controller, Environment, Episode, Reading, Split, Step};
-use data::{Data, HOURS_PER_WEEK, Hour, SERIES};
+use crate::{Controller, Environment, Episode, OPTIMUM, Reading, Split, Step};
+use data::{Data, HOURS_PER_WEEK, Hour};
+use forecast::Forecasts;
 use grid::{Flows, Meter};
 use market::{Lot, NEIGHBOURS};
-use optimum::OptimalController;
+use planner::OptimalController;
 use settings::Settings;
 use stores::{CAPACITY, Charges, Dispatch, FLOW_BATTERY, LITHIUM_ION, STORE_COUNT, STORES, SUPERCAPACITOR};
 
@@ -36,10 +37,11 @@ pub struct Campus {
     data: Data,
     /// The data starts with so many rows for training.
     training_hours: usize,
-    /// These rows follow them.
+    /// These rows follow them. Without `hold_out`, they are the last of them instead.
+    validation_rows: Range<usize>,
     evaluation_rows: Range<usize>,
     /// The forecaster is trained at first use, so that checking a spec is quick.
-    forecasts: OnceLock<Vec<f32>>,
+    forecasts: OnceLock<Forecasts>,
 }
 
 /// The campus at the start of an hour.
@@ -91,12 +93,8 @@ impl Campus {
         Meter::new(hour, flows, self.settings.converter_losses)
     }
 
-    /// Returns the forecasts that are made at `row`.
-    fn forecasts(&self, row: usize) -> &[f32] {
-        let horizons = &self.settings.forecast_hours;
-        let forecasts = self.forecasts.get_or_init(|| forecast::forecasts(&self.data, self.training_hours, horizons));
-        let row_width = SERIES * horizons.len();
-        &forecasts[row * row_width..][..row_width]
+    fn forecasts(&self) -> &Forecasts {
+        self.forecasts.get_or_init(|| Forecasts::new(&self.data, self.training_hours, &self.settings.forecast_hours))
     }
 
     /// Draws the neighbours' demands for the present hour, by eq. 4.
@@ -158,28 +156,26 @@ impl Environment for Campus {
             return Err(Error::setting("env.data", fault)
                 .help("give more data, or lower `env.training_weeks` or `env.evaluation_weeks`"));
         }
-        let training_hours = training_weeks * HOURS_PER_WEEK;
-        let evaluation_rows = training_hours..needed_weeks * HOURS_PER_WEEK;
-        Ok(Self { settings, data, training_hours, evaluation_rows, forecasts: OnceLock::new() })
+        let evaluation_rows = training_weeks * HOURS_PER_WEEK..needed_weeks * HOURS_PER_WEEK;
+        let validation_rows = (training_weeks - training_weeks.div_ceil(5)) * HOURS_PER_WEEK..evaluation_rows.start;
+        let training_hours = if settings.hold_out { validation_rows.start } else { validation_rows.end };
+        Ok(Self { settings, data, training_hours, validation_rows, evaluation_rows, forecasts: OnceLock::new() })
     }
 
     fn spaces(&self) -> Spaces {
         agents::spaces(&self.settings)
     }
 
-    /// Training is a week from any hour and any charges. Validation is the last fifth of the training weeks.
+    /// Training is a week from any hour and any charges.
     fn reset(&self, Episode { split, mut random, .. }: Episode) -> State {
         let mut charges = Charges::default();
         let rows = match split {
             Split::Training => {
                 charges.fill_with(|| random.uniform(0.0, CAPACITY));
-                let start = random.index(self.training_hours - HOURS_PER_WEEK);
+                let start = random.index((self.training_hours - HOURS_PER_WEEK).max(1));
                 start..start + HOURS_PER_WEEK
             }
-            Split::Validation => {
-                let weeks = (self.training_hours / HOURS_PER_WEEK).div_ceil(5);
-                self.training_hours - weeks * HOURS_PER_WEEK..self.training_hours
-            }
+            Split::Validation => self.validation_rows.clone(),
             Split::Evaluation => self.evaluation_rows.clone(),
         };
         let mut state = State {
@@ -208,7 +204,7 @@ impl Environment for Campus {
             .calendar_features(row)
             .into_iter()
             .chain(present.map(|value| value as f32))
-            .chain(self.forecasts(row).iter().copied())
+            .chain(self.forecasts().made_at(row).iter().copied())
             .chain(market.map(|value| value as f32));
         for (output, feature) in observation.iter_mut().zip(features) {
             *output = feature;
@@ -284,13 +280,7 @@ impl Environment for Campus {
     }
 
     fn readings(&self, state: &State) -> Vec<Reading> {
-        let hour = self.hour(state);
-        let mut readings = vec![
-            Reading { panel: "Power, MW", line: Some("demand"), value: hour.demand },
-            Reading { panel: "Power, MW", line: Some("PV"), value: hour.pv },
-            Reading { panel: "Power, MW", line: Some("wind"), value: hour.wind },
-            Reading { panel: "Price of a MWh", line: Some("price"), value: hour.price },
-        ];
+        let mut readings = self.hour(state).readings();
         for (store, charge) in STORES.iter().zip(state.charges) {
             readings.push(Reading { panel: store.panel, line: None, value: charge });
         }
@@ -301,18 +291,30 @@ impl Environment for Campus {
         self.data.notes.clone()
     }
 
+    fn merit(&self) -> &'static str {
+        "adjusted_savings"
+    }
+
+    fn average_day(&self) -> Vec<Vec<Reading>> {
+        self.data.average_day().into_iter().map(Hour::readings).collect()
+    }
+
     fn held_out_episodes(&self, _: Split) -> usize {
         1
     }
 
     fn baselines(&self) -> Vec<&'static str> {
-        if self.settings.trading { vec!["rule"] } else { vec!["rule", "optimum"] }
+        if self.settings.trading { vec!["rule", "mpc"] } else { vec!["rule", "mpc", OPTIMUM] }
     }
 
     fn baseline(&self, name: &str, _: &State) -> Option<Controller<'_, State>> {
         Some(match name {
             "rule" => Box::new(|state, action| self.rule(state, action)),
-            "optimum" => {
+            "mpc" => Box::new(|state, action| {
+                let expected = self.forecasts().expected_hours(self.row(state), self.hour(state));
+                planner::mpc(&expected, state.charges, self.settings.converter_losses, action);
+            }),
+            OPTIMUM => {
                 let mut controller = OptimalController::new(self.settings.converter_losses);
                 Box::new(move |state, action| {
                     controller.act(&self.data.hours[state.row..state.end_row], state.charges, action);

@@ -31,9 +31,11 @@ pub struct Settings {
     /// How many hours ahead each forecast looks.
     #[schemars(length(max = 24), inner(range(min = 1, max = 48)))]
     pub forecast_hours: Vec<usize>,
-    /// The first weeks, on which policies and forecasts are trained. Default: half of the data, up to 100.
+    /// The first weeks, on which policies and forecasts are trained and validated. Default: half of the data, up to 100.
     #[schemars(range(min = 2, max = 10_000))]
     pub training_weeks: Option<usize>,
+    /// Whether the last fifth of those weeks, on which policies are validated, is kept out of training.
+    pub hold_out: bool,
     /// The weeks after them, played as one episode. Default: the rest, up to 100.
     #[schemars(range(min = 1, max = 10_000))]
     pub evaluation_weeks: Option<usize>,
@@ -60,6 +62,7 @@ impl Default for Settings {
             converter_losses: true,
             forecast_hours: vec![1, 3, 6, 12],
             training_weeks: None,
+            hold_out: true,
             evaluation_weeks: None,
             penalty_weight: 1.0,
             stock_value: 0.0,

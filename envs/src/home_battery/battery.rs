@@ -143,8 +143,25 @@ impl Battery {
         0.5 * (self.min_soc + self.max_soc)
     }
 
-    /// Returns the action that asks for `kwh` in one step, or the nearest one.
-    pub fn action_for(&self, kwh: f64) -> f64 {
+    /// Returns the energy from 0% to 100% charge.
+    pub fn capacity_kwh(&self) -> f64 {
+        self.capacity * if self.model == BatteryModel::Circuit { MEAN_VOLTS } else { 1.0 }
+    }
+
+    /// Returns what a slow discharge from `soc` down to 0% would deliver to the house. It integrates eq. 15.
+    pub fn deliverable_kwh(&self, soc: f64) -> f64 {
+        let volt_integral = match self.model {
+            BatteryModel::Linear => soc,
+            BatteryModel::Circuit => {
+                let polynomial = soc * (3.685 + soc * (0.2156 / 2.0 + soc * (-0.1178 / 3.0 + soc * 0.3201 / 4.0)));
+                polynomial + 1.031 / 35.0 * (exp(-35.0 * soc) - 1.0)
+            }
+        };
+        self.capacity * volt_integral * self.efficiency
+    }
+
+    /// Returns the share of its power that gives `kwh` in one step, or the nearest one.
+    pub fn power_for(&self, kwh: f64) -> f64 {
         (kwh / (self.power_kw * self.step_hours)).clamp(-1.0, 1.0)
     }
 
@@ -184,12 +201,12 @@ impl Battery {
 }
 
 impl EquivalentCircuit<'_> {
-    /// Follows `action` as far as the limits allow. A positive action discharges.
-    pub fn dispatch(&self, action: f64) -> Dispatch {
+    /// Runs at this share of the battery's power, as far as the limits allow. A positive share discharges.
+    pub fn dispatch(&self, share: f64) -> Dispatch {
         let battery = self.battery;
         let soc = self.state.soc;
-        let inverter_factor = if action > 0.0 { battery.efficiency } else { 1.0 / battery.efficiency };
-        let power = action * battery.power_kw / inverter_factor;
+        let inverter_factor = if share > 0.0 { battery.efficiency } else { 1.0 / battery.efficiency };
+        let power = share * battery.power_kw / inverter_factor;
         // The current is the smaller root of eq. 22. Where there is none, the voltage limit below binds.
         let discriminant = self.volts * self.volts - 4.0 * self.ohms * power;
         let requested_current = 2.0 * power / (self.volts + discriminant.max(0.0).sqrt());

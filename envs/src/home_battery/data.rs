@@ -2,17 +2,22 @@
 
 use rollgrid_common::spec::Files;
 use rollgrid_common::{Error, Result};
-use rollgrid_series::{Column, Presence, SeriesRequest, Unit, align};
+use rollgrid_series::{Aligned, Calendar, Column, Findings, Presence, Role, SeriesRequest, Unit, align};
 
+use super::series::Series;
 use super::settings::{self, Settings};
 
-/// All the rows that episodes are taken from. The homes share one PV series and one price.
+/// All the rows that episodes are taken from. The homes share one PV series and their prices.
 pub struct Data {
     pub step_seconds: u32,
+    pub calendar: Calendar,
     pub pv: Series,
     pub price: Series,
+    /// There is none if the export price never changes.
+    pub export_price: Option<Series>,
     pub loads: Vec<Load>,
     pub notes: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// The consumption of one home.
@@ -22,13 +27,47 @@ pub struct Load {
     pub series: Series,
 }
 
-/// A value for each row, prepared for quick forecasts.
-pub struct Series {
-    pub values: Vec<f64>,
-    max: f64,
-    /// Each row has the mean of the hour that starts there, or its own value where steps are longer.
-    hourly_means: Vec<f32>,
-    rows_per_hour: usize,
+/// Lists the series that are read from the user's files. The first one sets the step.
+fn requests(settings: &Settings) -> Result<Vec<SeriesRequest<'_>>> {
+    let unit = if settings.unit == settings::Unit::Kw { Unit::Kw } else { Unit::Kwh };
+    let request = |key, source, unit| SeriesRequest { key, source, column: key, unit, presence: Presence::One };
+    let mut requests = match (&settings.load, &settings.grid_import, &settings.grid_export) {
+        (load, None, None) => {
+            vec![SeriesRequest { presence: Presence::Several, ..request("load", load.as_ref(), unit) }]
+        }
+        (None, Some(import), Some(export)) => {
+            vec![request("grid_import", Some(import), unit), request("grid_export", Some(export), unit)]
+        }
+        (Some(_), ..) => {
+            return Err(Error::setting("env.load", "cannot be given together with `grid_import` or `grid_export`")
+                .help("keep either the load, or the two that it follows from"));
+        }
+        (None, import, _) => {
+            let missing = if import.is_none() { "env.grid_import" } else { "env.grid_export" };
+            return Err(Error::setting(missing, "is missing, and the load follows only from both directions")
+                .help("give it too, as `{ constant = 0 }` if nothing ever flows that way"));
+        }
+    };
+    requests.push(request("pv", settings.pv.as_ref(), unit));
+    requests.push(request("price", settings.price.as_ref(), Unit::PerKwh));
+    requests.extend(settings.export_source().map(|source| request("export_price", Some(source), Unit::PerKwh)));
+    Ok(requests)
+}
+
+/// Refuses series that cannot be a home's, and gives warnings of those that hardly can.
+fn check(aligned: &Aligned) -> Result<Vec<String>> {
+    let mut findings = Findings::default();
+    for (key, role) in [
+        ("load", Role::Load),
+        ("grid_import", Role::Meter),
+        ("grid_export", Role::Meter),
+        ("pv", Role::Pv),
+        ("price", Role::Price),
+        ("export_price", Role::Price),
+    ] {
+        aligned.check(key, role, &mut findings);
+    }
+    findings.errors.into_iter().next().map_or(Ok(findings.warnings), Err)
 }
 
 impl Data {
@@ -41,23 +80,25 @@ impl Data {
         if !settings.has_data() {
             return Ok(None);
         }
-        let unit = if settings.unit == settings::Unit::Kw { Unit::Kw } else { Unit::Kwh };
-        let request = |key, source, unit, presence| SeriesRequest { key, source, column: key, unit, presence };
-        let requests = [
-            request("load", settings.load.as_ref(), unit, Presence::Several),
-            request("pv", settings.pv.as_ref(), unit, Presence::One),
-            request("price", settings.price.as_ref(), Unit::PerKwh, Presence::One),
-        ];
         let requested_step = settings.step_minutes.map(|minutes| 60 * minutes);
-        let mut aligned = align(files, settings.data.as_ref(), settings.format.as_ref(), &requests, requested_step)?;
+        let mut aligned =
+            align(files, settings.data.as_ref(), settings.format.as_ref(), &requests(settings)?, requested_step)?;
+        if settings.grid_import.is_some() {
+            aligned.derive("load", &["grid_import", "pv"], "grid_export");
+        }
+        let warnings = if settings.check_data { check(&aligned)? } else { Vec::new() };
         let step_seconds = aligned.step_seconds;
-        let load = |Column { name, values, .. }| Load { name, series: Series::new(values, step_seconds) };
+        let series = |values| Series::new(values, step_seconds);
+        let load = |Column { name, values, .. }| Load { name, series: series(values) };
         Ok(Some(Self {
             step_seconds,
-            pv: Series::new(aligned.take_values("pv"), step_seconds),
-            price: Series::new(aligned.take_values("price"), step_seconds),
+            pv: series(aligned.take_values("pv")),
+            price: series(aligned.take_values("price")),
+            export_price: settings.export_source().map(|_| series(aligned.take_values("export_price"))),
             loads: aligned.take_columns("load").into_iter().map(load).collect(),
+            calendar: aligned.calendar,
             notes: aligned.notes,
+            warnings,
         }))
     }
 
@@ -77,52 +118,5 @@ impl Data {
     /// Counts the rows that it takes to cover `hours`.
     pub fn rows_in(&self, hours: u32) -> usize {
         (hours * 3600).div_ceil(self.step_seconds) as usize
-    }
-}
-
-impl Series {
-    pub fn new(values: Vec<f64>, step_seconds: u32) -> Self {
-        let rows_per_hour = 3600u32.div_ceil(step_seconds) as usize;
-        let hourly_mean = |row: usize| {
-            let hour = &values[row..values.len().min(row + rows_per_hour)];
-            (hour.iter().sum::<f64>() / hour.len() as f64) as f32
-        };
-        let hourly_means = (0..values.len()).map(hourly_mean).collect();
-        let max = values.iter().copied().fold(0.0, f64::max);
-        Self { values, max, hourly_means, rows_per_hour }
-    }
-
-    /// Returns the factor that makes the series peak at `peak`.
-    pub fn scale_to(&self, peak: f64) -> f64 {
-        if self.max > 0.0 { peak / self.max } else { 0.0 }
-    }
-
-    /// Writes the value at `row`, then the mean of each following hour. Past the end of the data, the last value holds.
-    #[inline]
-    pub fn forecast(&self, row: usize, forecast: &mut [f32]) {
-        let last = self.values.len() - 1;
-        match self.hourly_means.get(row..row + forecast.len()) {
-            Some(hours) if self.rows_per_hour == 1 => forecast.copy_from_slice(hours),
-            _ => {
-                forecast[0] = self.values[row.min(last)] as f32;
-                for (hour, value) in forecast[1..].iter_mut().enumerate() {
-                    *value = self.hourly_means[last.min(row + 1 + hour * self.rows_per_hour)];
-                }
-            }
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_forecast_is_the_present_step_then_hourly_means() {
-        let mut forecast = [0.0; 4];
-        Series::new((0..12).map(f64::from).collect(), 900).forecast(1, &mut forecast);
-        assert_eq!(forecast, [1.0, 3.5, 7.5, 10.5]);
-        Series::new(vec![0.0, 1.0, 2.0], 3600).forecast(1, &mut forecast);
-        assert_eq!(forecast, [1.0, 2.0, 2.0, 2.0]);
     }
 }

@@ -13,6 +13,8 @@ pub struct Conditions {
     pub pv: f64,
     pub price: f64,
     pub export_price: f64,
+    /// This is for each kWh that the battery delivers.
+    pub wear_cost: f64,
 }
 
 impl Conditions {
@@ -25,6 +27,12 @@ impl Conditions {
     #[inline]
     pub fn bill(&self, imported: f64) -> f64 {
         imported * if imported > 0.0 { self.price } else { self.export_price }
+    }
+
+    /// Returns what the battery's wear costs while it gives `discharged_kwh`, or takes them if negative.
+    #[inline]
+    pub fn wear(&self, discharged_kwh: f64) -> f64 {
+        if discharged_kwh > 0.0 { self.wear_cost * discharged_kwh } else { 0.0 }
     }
 }
 
@@ -42,6 +50,8 @@ pub struct EnergyFlows {
     battery_to_grid: f64,
     pub cost: f64,
     pub cost_without_battery: f64,
+    #[serde(default)]
+    pub wear: f64,
 }
 
 /// How much of the energy of the PV, the load or the battery was exchanged with the grid.
@@ -76,6 +86,7 @@ impl EnergyFlows {
             battery_to_grid: (discharged - deficit).max(0.0),
             cost: conditions.bill(conditions.net_load() - discharged_kwh),
             cost_without_battery: conditions.bill(conditions.net_load()),
+            wear: conditions.wear(discharged_kwh),
         }
     }
 
@@ -90,6 +101,11 @@ impl EnergyFlows {
         self.battery_to_grid += step.battery_to_grid;
         self.cost += step.cost;
         self.cost_without_battery += step.cost_without_battery;
+        self.wear += step.wear;
+    }
+
+    pub fn cost_with_wear(&self) -> f64 {
+        self.cost + self.wear
     }
 
     fn pv_to_grid(&self) -> f64 {
@@ -150,7 +166,7 @@ mod tests {
             let load = random.uniform(0.0, 3.0);
             let pv = random.uniform(0.0, 3.0);
             let discharged = random.uniform(-2.0, 2.0);
-            let conditions = Conditions { load, pv, price: -0.2, export_price: 0.05 };
+            let conditions = Conditions { load, pv, price: -0.2, export_price: 0.05, wear_cost: 0.0 };
             let metrics = EnergyFlows::of_step(conditions, discharged).metrics();
             let imported = metrics["imported_kwh"];
             let exported = metrics["exported_kwh"];

@@ -1,12 +1,17 @@
 //! A home with PV panels and a battery, buying at a varying price (Silva 2018, chapters 3 and 4).
 
+mod baselines;
 mod battery;
+mod control;
 mod data;
 mod flows;
 mod holdout;
-mod optimum;
+mod observation;
+mod planner;
 mod reward;
+mod saving;
 mod scenario;
+mod series;
 mod settings;
 mod synthetic;
 
@@ -15,27 +20,26 @@ use rollgrid_common::{ActionSpace, Metrics, Result, Spaces, Stream};
 use rollgrid_series::Table;
 use serde::{Deserialize, Serialize};
 
-use crate::{Controller, Environment, Episode, Reading, Split, Step};
+use crate::{Aggregation, Controller, Environment, Episode, Reading, Split, Step};
 use battery::{Battery, BatteryState};
-use data::{Data, Series};
+use data::Data;
 use flows::{Conditions, EnergyFlows};
 use holdout::Holdout;
-use optimum::OptimalController;
+use planner::Planner;
 use scenario::{Scenario, Scenarios};
-use settings::{PriceView, Scaling, Settings, Unit};
+use series::{Series, rows_per_hour};
+use settings::{ExportPrice, Forecast, Scaling, Settings, Unit};
 
-/// The observation starts with the state of charge, and the hours until full and until empty.
-const BATTERY_FEATURES: usize = 3;
-/// Relative prices are followed by so many numbers that tell their level.
-const PRICE_LEVEL_FEATURES: usize = 2;
-/// The settings allow no longer forecast than this.
-const MAX_FORECAST_LENGTH: usize = 168;
+const POWER_PANEL: &str = "Power, kW";
+const PRICE_PANEL: &str = "Price of a kWh";
 
 /// The environment, with its data.
 pub struct HomeBattery {
     settings: Settings,
     data: Data,
     battery: Battery,
+    /// Its steps are the hours of a forecast.
+    mpc_planner: Planner,
     holdout: Holdout,
     /// An episode has so many steps, each a row of the data.
     episode_length: usize,
@@ -56,6 +60,9 @@ pub struct State {
     /// The episode ends before this row.
     end_row: usize,
     battery: BatteryState,
+    /// The episode started with this state of charge. Format 1 did not record it.
+    #[serde(default)]
+    first_soc: Option<f64>,
     /// These are summed over the episode so far.
     flows: EnergyFlows,
     soc_statistics: SocStatistics,
@@ -99,6 +106,7 @@ impl HomeBattery {
             row: scenario.start_row,
             end_row: scenario.start_row + self.episode_length,
             battery: BatteryState::at_rest(scenario.soc),
+            first_soc: Some(scenario.soc),
             flows: EnergyFlows::default(),
             soc_statistics: SocStatistics::EMPTY,
             random,
@@ -116,61 +124,35 @@ impl HomeBattery {
 
     /// Returns what the step at `row` brings for the home of `state`.
     fn conditions(&self, state: &State, row: usize) -> Conditions {
+        let export_price = match (&self.settings.export_price, &self.data.export_price) {
+            (ExportPrice::Fixed(price), _) => *price,
+            (_, series) => series.as_ref().map_or(0.0, |series| series.values[row]),
+        };
         Conditions {
             load: self.data.loads[state.load].series.values[row] * state.load_scale,
             pv: self.data.pv.values[row] * state.pv_scale,
             price: self.data.price.values[row],
-            export_price: self.settings.export_price,
+            export_price,
+            wear_cost: self.settings.wear_cost,
         }
     }
 
-    /// The hours until full and until empty are those at the highest rate (section 4.2.2). They tell a policy the
-    /// battery's size.
-    fn battery_features(&self, soc: f64) -> [f32; BATTERY_FEATURES] {
-        let full_charge_hours = self.battery.full_charge_hours();
-        let hours_to_full = (self.battery.max_soc - soc) * full_charge_hours;
-        let hours_to_empty = (soc - self.battery.min_soc) * full_charge_hours;
-        [soc as f32, hours_to_full as f32, hours_to_empty as f32]
+    /// Returns the share of the battery's power that would meet the present net load, or the nearest one.
+    fn net_load_power(&self, state: &State) -> f64 {
+        self.battery.power_for(self.conditions(state, state.row).net_load())
     }
 
-    /// Writes the forecast of the load less the PV, in kW.
-    fn forecast_net_load(&self, state: &State, forecast: &mut [f32]) {
-        let pv = &mut [0.0; MAX_FORECAST_LENGTH][..self.forecast_length];
-        self.data.loads[state.load].series.forecast(state.row, forecast);
-        self.data.pv.forecast(state.row, pv);
-        if self.settings.forecast_error > 0.0 {
-            // The error grows as that of a random walk does.
-            let mut random = state.random.clone();
-            for hour in 1..self.forecast_length {
-                let deviation = self.settings.forecast_error * (hour as f64 / (self.forecast_length - 1) as f64).sqrt();
-                forecast[hour] *= (1.0 + deviation * random.normal()).max(0.0) as f32;
-                pv[hour] *= (1.0 + deviation * random.normal()).max(0.0) as f32;
+    fn forecast_note(&self) -> String {
+        let hours = self.settings.forecast_hours;
+        let known = match self.settings.forecast {
+            Forecast::Past => "by their means over the last seven days",
+            Forecast::Exact if self.settings.forecast_error > 0.0 => "from their true values with noise",
+            Forecast::Exact => {
+                "exactly, which flatters them; `env.forecast = \"past\"` is what a real controller can do"
             }
-        }
-        let load_to_kw = (state.load_scale / self.data.step_hours()) as f32;
-        let pv_to_kw = (state.pv_scale / self.data.step_hours()) as f32;
-        for (load, pv) in forecast.iter_mut().zip(pv) {
-            *load = *load * load_to_kw - *pv * pv_to_kw;
-        }
+        };
+        format!("the policy and `mpc` forecast {hours} hours of load and PV {known}")
     }
-}
-
-/// Normalises a price forecast, so that days of like shape look alike at any level of prices.
-///
-/// The first price becomes its distance from the mean, and the others their distance from the first, all in units of
-/// the mean absolute deviation. The features that it returns keep what this takes away.
-fn normalise_prices(prices: &mut [f32]) -> [f32; PRICE_LEVEL_FEATURES] {
-    let mean = prices.iter().sum::<f32>() / prices.len() as f32;
-    let deviation = prices.iter().map(|price| (price - mean).abs()).sum::<f32>() / prices.len() as f32;
-    let magnitude = mean.abs() + deviation;
-    // A flat tariff has no deviation but its rounding errors, which must not be magnified.
-    let factor = 1.0 / (deviation + 0.01 * magnitude).max(1e-12);
-    let first = prices[0];
-    for price in prices.iter_mut() {
-        *price = (*price - first) * factor;
-    }
-    prices[0] = (first - mean) * factor;
-    [mean / magnitude.max(1e-12), magnitude]
 }
 
 impl Environment for HomeBattery {
@@ -182,8 +164,10 @@ impl Environment for HomeBattery {
         let data = Data::read(&settings, files)?.unwrap_or_else(synthetic::year);
         let episode_length = data.rows_in(settings.episode_hours);
         let lookahead = data.rows_in(settings.forecast_hours);
+        let hourly_battery = Battery::new(&settings, data.step_hours() * rows_per_hour(data.step_seconds) as f64)?;
         Ok(Self {
             battery: Battery::new(&settings, data.step_hours())?,
+            mpc_planner: Planner::new(&hourly_battery, baselines::MPC_RESOLUTION),
             holdout: Holdout::new(&data, settings.hold_out, episode_length, lookahead)?,
             forecast_length: lookahead.min(settings.forecast_hours as usize),
             episode_length,
@@ -193,15 +177,7 @@ impl Environment for HomeBattery {
     }
 
     fn spaces(&self) -> Spaces {
-        let price_features = match self.settings.price_view {
-            PriceView::Relative => self.forecast_length + PRICE_LEVEL_FEATURES,
-            PriceView::Absolute => self.forecast_length,
-            PriceView::Hidden => 0,
-        };
-        Spaces::new(
-            BATTERY_FEATURES + self.forecast_length + price_features,
-            ActionSpace::Continuous(vec![(-1.0, 1.0)]),
-        )
+        Spaces::new(self.observation_size(), ActionSpace::Continuous(vec![(-1.0, 1.0)]))
     }
 
     fn reset(&self, mut episode: Episode) -> State {
@@ -214,24 +190,15 @@ impl Environment for HomeBattery {
         self.initial_state(scenario, episode.random)
     }
 
-    /// The observation has the battery, then the forecast of the net load, then that of the price (section 3.4.2).
     fn observe(&self, state: &State, observation: &mut [f32]) {
-        let (battery_features, forecasts) = observation.split_at_mut(BATTERY_FEATURES);
-        let (net_load, price_features) = forecasts.split_at_mut(self.forecast_length);
-        battery_features.copy_from_slice(&self.battery_features(state.battery.soc));
-        self.forecast_net_load(state, net_load);
-        if self.settings.price_view != PriceView::Hidden {
-            let (prices, price_level) = price_features.split_at_mut(self.forecast_length);
-            self.data.price.forecast(state.row, prices);
-            if self.settings.price_view == PriceView::Relative {
-                price_level.copy_from_slice(&normalise_prices(prices));
-            }
-        }
+        self.write_observation(state, observation);
     }
 
     fn step(&self, state: &mut State, action: &[f32]) -> Step {
-        let dispatch = self.battery.equivalent_circuit(state.battery).dispatch(action[0].into());
-        let flows = EnergyFlows::of_step(self.conditions(state, state.row), dispatch.discharged_kwh);
+        let conditions = self.conditions(state, state.row);
+        let power = self.settings.control.power(action[0].into(), self.battery.power_for(conditions.net_load()));
+        let dispatch = self.battery.equivalent_circuit(state.battery).dispatch(power);
+        let flows = EnergyFlows::of_step(conditions, dispatch.discharged_kwh);
         state.flows.add(&flows);
         state.battery = dispatch.next;
         state.soc_statistics.record(dispatch.next.soc);
@@ -253,16 +220,51 @@ impl Environment for HomeBattery {
         metrics.insert("soc_min".to_owned(), state.soc_statistics.min);
         metrics.insert("soc_mean".to_owned(), state.soc_statistics.sum / self.episode_length as f64);
         metrics.insert("soc_max".to_owned(), state.soc_statistics.max);
+        self.add_saving(state, &mut metrics);
         metrics
+    }
+
+    fn aggregation(&self, metric: &str) -> Aggregation {
+        saving::aggregation(metric)
+    }
+
+    fn summarise(&self, metrics: &mut Metrics) {
+        self.add_yearly_saving(metrics);
+    }
+
+    fn merit(&self) -> &'static str {
+        saving::SAVING
+    }
+
+    /// It shows the series as they were read, before any rescaling. Of several loads, it shows the mean.
+    fn average_day(&self) -> Vec<Vec<Reading>> {
+        let Data { calendar, loads, pv, price, export_price, .. } = &self.data;
+        let day_of = |series: &Series| calendar.average_day(series.values.iter().copied());
+        let mean_load = |row| loads.iter().map(|load| load.series.values[row]).sum::<f64>() / loads.len() as f64;
+        let to_kw = self.kwh_scale(pv, None) / self.data.step_hours();
+        let mut lines = vec![
+            (
+                POWER_PANEL,
+                "load",
+                calendar.average_day((0..self.data.rows()).map(mean_load)).map(|value| value * to_kw),
+            ),
+            (POWER_PANEL, "PV", day_of(pv).map(|value| value * to_kw)),
+            (PRICE_PANEL, "price", day_of(price)),
+        ];
+        lines.extend(export_price.as_ref().map(|series| (PRICE_PANEL, "export price", day_of(series))));
+        let readings = |hour: usize| {
+            lines.iter().map(move |&(panel, line, day)| Reading { panel, line: Some(line), value: day[hour] })
+        };
+        (0..24).map(|hour| readings(hour).collect()).collect()
     }
 
     fn readings(&self, state: &State) -> Vec<Reading> {
         let Conditions { load, pv, price, .. } = self.conditions(state, state.row);
         let step_hours = self.data.step_hours();
         vec![
-            Reading { panel: "Power, kW", line: Some("load"), value: load / step_hours },
-            Reading { panel: "Power, kW", line: Some("PV"), value: pv / step_hours },
-            Reading { panel: "Price of a kWh", line: Some("price"), value: price },
+            Reading { panel: POWER_PANEL, line: Some("load"), value: load / step_hours },
+            Reading { panel: POWER_PANEL, line: Some("PV"), value: pv / step_hours },
+            Reading { panel: PRICE_PANEL, line: Some("price"), value: price },
             Reading { panel: "State of charge", line: None, value: state.battery.soc },
         ]
     }
@@ -277,7 +279,13 @@ impl Environment for HomeBattery {
         if !self.settings.hold_out {
             notes.push("nothing is held out, so the policy is scored on data that it trained on".to_owned());
         }
+        notes.push(self.forecast_note());
+        notes.extend(self.seasons_note());
         notes
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.data.warnings.clone()
     }
 
     fn held_out_episodes(&self, split: Split) -> usize {
@@ -297,25 +305,10 @@ impl Environment for HomeBattery {
     }
 
     fn baselines(&self) -> Vec<&'static str> {
-        vec!["no_battery", "rule", "optimum"]
+        baselines::NAMES.to_vec()
     }
 
     fn baseline(&self, name: &str, start: &State) -> Option<Controller<'_, State>> {
-        Some(match name {
-            "no_battery" => Box::new(|_, action| action[0] = 0.0),
-            // This is the thesis's empiric agent, which stores a surplus and covers a deficit.
-            "rule" => Box::new(|state, action| {
-                action[0] = self.battery.action_for(self.conditions(state, state.row).net_load()) as f32;
-            }),
-            "optimum" => {
-                let start_row = start.row;
-                let steps = (start_row..start.end_row).map(|row| self.conditions(start, row)).collect();
-                let controller = OptimalController::new(&self.battery, steps);
-                Box::new(move |state, action| {
-                    action[0] = controller.action(state.row - start_row, state.battery) as f32
-                })
-            }
-            _ => return None,
-        })
+        self.controller(name, start)
     }
 }

@@ -37,7 +37,7 @@ pub fn final_reward(settings: &Settings, step: &EnergyFlows, episode: &EnergyFlo
 }
 
 fn saving(flows: &EnergyFlows) -> f64 {
-    flows.cost_without_battery - flows.cost
+    flows.cost_without_battery - flows.cost_with_wear()
 }
 
 /// Penalises the energy exchanged with the grid, and the cost. A relative reward counts both as shares, and divides
@@ -46,16 +46,16 @@ fn self_consumption(settings: &Settings, flows: &EnergyFlows, share_divisor: f64
     let weigh = |energy: f64, cost: f64| -settings.sc_weight * energy - settings.cost_weight * cost;
     let exchanges = [flows.pv_exchange(), flows.load_exchange(), flows.battery_exchange()];
     if settings.absolute_reward {
-        weigh(exchanges.iter().map(|exchange| exchange.with_grid).sum(), flows.cost)
+        weigh(exchanges.iter().map(|exchange| exchange.with_grid).sum(), flows.cost_with_wear())
     } else {
         let grid_shares: f64 = exchanges.iter().map(|exchange| exchange.share().unwrap_or(0.0)).sum();
-        weigh(grid_shares / share_divisor, flows.cost / (flows.cost_without_battery.abs() + COST_EPSILON))
+        weigh(grid_shares / share_divisor, flows.cost_with_wear() / (flows.cost_without_battery.abs() + COST_EPSILON))
     }
 }
 
 /// Returns the cost, with a penalty on exports.
 fn penalised_cost(settings: &Settings, flows: &EnergyFlows) -> f64 {
-    flows.cost + flows.exported() * EXPORT_PENALTY * settings.pv_weight
+    flows.cost_with_wear() + flows.exported() * EXPORT_PENALTY * settings.pv_weight
 }
 
 #[cfg(test)]
@@ -65,13 +65,14 @@ mod tests {
 
     #[test]
     fn rewards_match_a_calculation_by_hand() {
+        let conditions = |load, pv, price| Conditions { load, pv, price, export_price: 0.0, wear_cost: 0.0 };
         let steps = [
             // Of 3 kWh of PV, 1 serves the load and 2 join 0.5 from the grid in the battery.
-            EnergyFlows::of_step(Conditions { load: 1.0, pv: 3.0, price: 0.2, export_price: 0.0 }, -2.5),
+            EnergyFlows::of_step(conditions(1.0, 3.0, 0.2), -2.5),
             // The battery covers 1 of a deficit of 3.
-            EnergyFlows::of_step(Conditions { load: 4.0, pv: 1.0, price: 0.5, export_price: 0.0 }, 1.0),
+            EnergyFlows::of_step(conditions(4.0, 1.0, 0.5), 1.0),
             // The battery exports 1, beside 1 of 2 from PV.
-            EnergyFlows::of_step(Conditions { load: 1.0, pv: 2.0, price: 0.1, export_price: 0.0 }, 1.0),
+            EnergyFlows::of_step(conditions(1.0, 2.0, 0.1), 1.0),
         ];
         let mut episode = EnergyFlows::default();
         for step in &steps {

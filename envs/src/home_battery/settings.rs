@@ -5,6 +5,8 @@ use rollgrid_series::{Format, Source};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::control::Control;
+
 /// Charge and discharge a home battery beside PV panels and a varying price, to cut the bill (Silva 2018).
 #[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -14,12 +16,18 @@ pub struct Settings {
     pub data: Option<FileName>,
     /// Where the load comes from, if not from those columns.
     pub load: Option<Source>,
+    /// In place of `load`: what the meter took from the grid. The load is then this plus the PV, less `grid_export`.
+    pub grid_import: Option<Source>,
+    /// With `grid_import`: what the meter sent to the grid.
+    pub grid_export: Option<Source>,
     /// Where the PV's yield comes from.
     pub pv: Option<Source>,
     /// Where the price comes from.
     pub price: Option<Source>,
     /// How all of the files are written.
     pub format: Option<Format>,
+    /// Whether to refuse series that cannot be a home's, and to warn of those that hardly can.
+    pub check_data: bool,
     /// The time from one decision to the next. Default: the load's step.
     #[schemars(range(min = 1, max = 1440))]
     pub step_minutes: Option<u32>,
@@ -39,16 +47,20 @@ pub struct Settings {
     /// How far the policy sees load, PV and price, the present step included.
     #[schemars(range(min = 1, max = 168))]
     pub forecast_hours: u32,
+    /// What is known of the coming load and PV: their `exact` values, which no real controller has, or only what the
+    /// `past` suggests, which is each hour's mean over the last seven days.
+    pub forecast: Forecast,
     /// The relative standard deviation of the load and PV forecasts at their far end. The present step is exact.
     #[schemars(range(min = 0, max = 10))]
     pub forecast_error: f64,
     /// How the policy sees prices: `relative` to the forecast's own mean and spread, `absolute` as in the thesis, or
     /// `hidden`.
     pub price_view: PriceView,
-    /// What a kWh sent to the grid earns.
-    #[schemars(range(min = -1e6, max = 1e6))]
-    pub export_price: f64,
+    /// What a kWh sent to the grid earns, or where that comes from, with the keys of `[env.load]`.
+    pub export_price: ExportPrice,
 
+    /// What an action asks for: a share of the battery's `power`, or one of the `modes` that inverters have.
+    pub control: Control,
     /// `circuit` models each cell's voltage and resistances; `linear` is a plain store of energy.
     pub battery: BatteryModel,
     /// The energy from 0% to 100% charge. Default: 12.93 (4,000 cells) for `circuit`, 24 for `linear`.
@@ -68,8 +80,17 @@ pub struct Settings {
     pub max_soc: Option<f64>,
     /// Whether the `circuit` battery has its resistances.
     pub resistive_losses: bool,
+    /// What the battery's wear costs, for each kWh that it delivers.
+    #[schemars(range(min = 0, max = 1e6))]
+    pub wear_cost: f64,
+    /// What buying the battery costs, whatever its size. With this or the next, there is a `payback_years`.
+    #[schemars(range(min = 0, max = 1e12))]
+    pub purchase_cost: f64,
+    /// What each kWh of its capacity adds to that.
+    #[schemars(range(min = 0, max = 1e9))]
+    pub purchase_cost_per_kwh: f64,
 
-    /// `saving` is the bill without a battery less the bill with it. The other two are the thesis's.
+    /// `saving` is the bill without a battery, less the bill with it and the wear. The other two are the thesis's.
     pub reward: Reward,
     /// Divides every reward.
     #[schemars(range(min = 1e-6, max = 1e6))]
@@ -95,7 +116,16 @@ pub struct Settings {
 impl Settings {
     /// Tells whether the user gave any data of their own.
     pub fn has_data(&self) -> bool {
-        self.data.is_some() || self.load.is_some() || self.pv.is_some() || self.price.is_some()
+        let sources = [&self.load, &self.grid_import, &self.grid_export, &self.pv, &self.price];
+        self.data.is_some() || sources.iter().any(|source| source.is_some()) || self.export_source().is_some()
+    }
+
+    /// Gives the export price's source, if it is a series.
+    pub fn export_source(&self) -> Option<&Source> {
+        match &self.export_price {
+            ExportPrice::Fixed(_) => None,
+            ExportPrice::Series(source) => Some(source),
+        }
     }
 }
 
@@ -104,9 +134,12 @@ impl Default for Settings {
         Self {
             data: None,
             load: None,
+            grid_import: None,
+            grid_export: None,
             pv: None,
             price: None,
             format: None,
+            check_data: true,
             step_minutes: None,
             unit: Unit::Kwh,
             scaling: Scaling::None,
@@ -114,9 +147,11 @@ impl Default for Settings {
             hold_out: true,
             episode_hours: 168,
             forecast_hours: 24,
+            forecast: Forecast::Exact,
             forecast_error: 0.0,
             price_view: PriceView::Relative,
-            export_price: 0.0,
+            export_price: ExportPrice::Fixed(0.0),
+            control: Control::Power,
             battery: BatteryModel::Circuit,
             capacity_kwh: None,
             power_kw: None,
@@ -124,6 +159,9 @@ impl Default for Settings {
             min_soc: None,
             max_soc: None,
             resistive_losses: true,
+            wear_cost: 0.0,
+            purchase_cost: 0.0,
+            purchase_cost_per_kwh: 0.0,
             reward: Reward::Saving,
             reward_scale: 1.0,
             sc_weight: 1.0,
@@ -134,6 +172,22 @@ impl Default for Settings {
             absolute_reward: true,
         }
     }
+}
+
+/// The price of exports, for all times or as a series.
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[serde(untagged)]
+pub enum ExportPrice {
+    Fixed(#[schemars(range(min = -1e6, max = 1e6))] f64),
+    Series(Box<Source>),
+}
+
+/// Says what the forecasts of load and PV are made from.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Forecast {
+    Exact,
+    Past,
 }
 
 /// Says whether loads and PV are energies or powers.

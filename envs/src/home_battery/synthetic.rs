@@ -2,8 +2,10 @@
 
 use libm::exp;
 use rollgrid_common::{Purpose, Stream};
+use rollgrid_series::Calendar;
 
-use super::data::{Data, Load, Series};
+use super::data::{Data, Load};
+use super::series::Series;
 use crate::synthetic::{NOTE, autocorrelated_noise, hourly};
 
 const HOMES: u64 = 10;
@@ -27,10 +29,13 @@ pub fn year() -> Data {
     });
     Data {
         step_seconds: STEP_SECONDS,
+        calendar: Calendar::from_new_year(STEP_SECONDS),
         pv: Series::new(sunshine.iter().map(|sunshine| PV_KWP * sunshine).collect(), STEP_SECONDS),
         price: Series::new(price, STEP_SECONDS),
+        export_price: None,
         loads: (1..=HOMES).map(load).collect(),
         notes: vec![NOTE.to_owned()],
+        warnings: Vec::new(),
     }
 }
 

@@ -1,7 +1,8 @@
-//! Finds the highest adjusted savings with perfect foresight, as a quadratic programme.
+//! Finds the highest adjusted savings over some hours, as a quadratic programme.
 //!
-//! It is solved a week at a time, looking two days further, so time and memory are linear in the episode. Converter
-//! losses are taken as they are with idle stores. The plan then steers the real grid, so its savings can be reached.
+//! The optimum knows the future. It plans a week at a time, looking two days further, so time and memory are linear in
+//! the episode. MPC plans anew in every hour, on forecasts. Converter losses are taken as they are with idle stores. The
+//! plan then steers the real grid, so its savings can be reached.
 
 use std::collections::VecDeque;
 
@@ -38,13 +39,23 @@ impl OptimalController {
             self.targets = plan.unwrap_or(vec![Charges::default(); HOURS_PER_WEEK]).into();
             self.targets.truncate(HOURS_PER_WEEK);
         }
-        let targets = self.targets.pop_front().unwrap_or_default();
-        for (index, store) in STORES.iter().enumerate() {
-            let change = targets[index] - charges[index] * store.retention;
-            let power = (change / store.charge_per_mwh(change)).clamp(-1.0, 1.0);
-            // A change within the solver's tolerance would switch an inverter on for nothing.
-            action[index] = if change.abs() < 1e-4 { 0.0 } else { power as f32 };
-        }
+        steer(charges, self.targets.pop_front().unwrap_or_default(), action);
+    }
+}
+
+/// Model predictive control writes each store's power for the first of the `expected` hours.
+pub fn mpc(expected: &[Hour], charges: Charges, has_converter_losses: bool, action: &mut [f32]) {
+    let plan = Programme::new(expected, charges, has_converter_losses).solve();
+    steer(charges, plan.map_or(charges, |plan| plan[0]), action);
+}
+
+/// Writes the powers that bring the stores from `charges` to `targets` in an hour.
+fn steer(charges: Charges, targets: Charges, action: &mut [f32]) {
+    for (index, store) in STORES.iter().enumerate() {
+        let change = targets[index] - charges[index] * store.retention;
+        let power = (change / store.charge_per_mwh(change)).clamp(-1.0, 1.0);
+        // A change within the solver's tolerance would switch an inverter on for nothing.
+        action[index] = if change.abs() < 1e-4 { 0.0 } else { power as f32 };
     }
 }
 
