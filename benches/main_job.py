@@ -1,6 +1,6 @@
-"""Times the README's job until its policy beats the rule, beside Stable-Baselines3 with the same settings.
+"""Times PPO on the home battery until its policy beats the rule, beside Stable-Baselines3 with the same settings.
 
-`Home` is `examples/home-battery.toml`'s environment again, as a user of that library would write it. The rule's bill
+`Home` is `main-job.toml`'s environment again, as a user of that library would write it. The rule's bill
 must come out the same in both.
 """
 
@@ -23,7 +23,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 BINARY, DATA = sys.argv[1:]
-SPEC = Path(__file__).parents[1] / "examples/home-battery.toml"
+SPEC = Path(__file__).with_name("main-job.toml")
 WEEK, AHEAD, ITERATION = 168, 16, 4096
 SIZES = [(3.45, 1), (4.6, 1), (5.75, 2), (6.9, 2), (10.35, 3)]
 # In kAh, kW and kA, and the resistance of all cells for each ohm of one.

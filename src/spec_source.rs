@@ -7,6 +7,7 @@ use rollgrid_common::spec::{MAX_SPEC_BYTES, Spec};
 use rollgrid_common::{Error, Result, text};
 use serde_json::Value;
 use toml::de::{DeTable, DeValue};
+use toml_parser::Span;
 use toml_parser::lexer::TokenKind;
 
 use crate::{console, input};
@@ -158,11 +159,16 @@ fn with_plain_spaces(toml: &str) -> String {
     let is_odd_space =
         |c: char| !c.is_ascii() && (c.is_whitespace() || ['\u{200b}', '\u{2060}', '\u{feff}'].contains(&c));
     let mut plain = String::new();
-    for token in toml_parser::Source::new(toml).lex() {
-        let text = &toml[token.span().start()..token.span().end()];
-        plain += &if token.kind() == TokenKind::Atom { text.replace(is_odd_space, " ") } else { text.to_owned() };
+    let mut rest = toml;
+    // The lexer takes an odd space for a letter, and misreads a string that follows it. So it starts again after each.
+    loop {
+        let mut atoms = toml_parser::Source::new(rest).lex().filter(|token| token.kind() == TokenKind::Atom);
+        let find_space = |span: Span| Some(span.start() + rest[span.start()..span.end()].find(is_odd_space)?);
+        let Some(position) = atoms.find_map(|atom| find_space(atom.span())) else { return plain + rest };
+        plain += &rest[..position];
+        plain.push(' ');
+        rest = rest[position..].trim_start_matches(is_odd_space);
     }
-    plain
 }
 
 /// Splits a dotted key after its first name, unless it is one name. Those of a sweep's space have dots in them, so a

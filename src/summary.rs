@@ -138,7 +138,9 @@ pub fn print_result(status: &RunStatus, file: &SpecFile, context: &Context) -> R
     if context.json {
         let mut result = to_json(status);
         result["warnings"] = [&status.warnings[..], &file.env.warnings(), &diagnoses].concat().into();
-        result["notes"] = file.env.notes().into();
+        if let notes @ [_, ..] = &file.env.notes()[..] {
+            result["notes"] = notes.into();
+        }
         console::print_json(&result)?;
     } else {
         console::print(to_text(status))?;

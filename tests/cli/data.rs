@@ -6,14 +6,14 @@ use crate::support::{Desk, hash, shared};
 
 /// An hour of January 2024, with the index of its row.
 #[derive(Clone, Copy)]
-struct Time {
-    row: usize,
-    day: usize,
-    hour: usize,
+pub struct Time {
+    pub row: usize,
+    pub day: usize,
+    pub hour: usize,
 }
 
 /// Writes a file of `count` hours from the start of January 2024. `line` gives the text for each.
-fn hourly_csv(header: &str, count: usize, line: impl Fn(Time) -> String) -> String {
+pub fn hourly_csv(header: &str, count: usize, line: impl Fn(Time) -> String) -> String {
     let lines = (0..count).map(|row| line(Time { row, day: 1 + row / 24, hour: row % 24 }) + "\n");
     format!("{header}\n{}", lines.collect::<String>())
 }

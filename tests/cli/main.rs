@@ -8,12 +8,15 @@ mod definitions;
 mod faults;
 mod golden;
 mod home_battery;
+mod imitation;
+mod layouts;
 mod learning;
 mod papers;
 mod same_bits;
 mod settings;
 mod support;
 mod sweeps;
+mod tariffs;
 #[cfg(feature = "torch")]
 mod torch;
 mod toy_envs;

@@ -74,7 +74,8 @@ fn desga_finds_the_springs_design() {
 
 #[test]
 fn desga_runs_the_microgrid_nearly_as_well_as_the_rule_at_its_best() {
-    let scores = train("microgrid-desga", "--set env.pv=168");
+    // Without a warm-up, this seed's random design ends with no battery, at a return of −690.
+    let scores = train("microgrid-desga", "--set env.pv=168 --set algorithm.design=from_random --set seed=3");
     assert!((number(&scores["baselines"]["rule"]["return"]) - 104.0).abs() < 0.2, "{scores}");
     assert!(number(&scores["policy"]["return"]) >= 100.0, "{scores}");
 }
@@ -97,8 +98,9 @@ fn evolution_searches_a_design_too() {
 
 #[test]
 fn the_campus_baselines_match_an_independent_implementation() {
+    const UNTRAINED: &str = "--set stop.steps=1 --set algorithm.demonstrations= --set env.forecast_hours=[1]";
     let Some(data) = shared("data/campus.csv") else { return };
-    let sets = format!("--set env.data={data} --set env.converter_losses=false --set stop.steps=1");
+    let sets = format!("--set env.data={data} --set env.converter_losses=false {UNTRAINED}");
     let found = &train("campus-matd3", &sets)["baselines"];
     let ratio = |name: &str, metric: &str, theirs: f64| number(&found[name][metric]) / theirs;
     println!("{found}");
@@ -106,6 +108,38 @@ fn the_campus_baselines_match_an_independent_implementation() {
     assert!((ratio("rule", "adjusted_savings", 20_651.0) - 1.0).abs() < 1e-3);
     // The reference takes the wear in four straight pieces, which overstate it.
     assert!((1.0..1.04).contains(&ratio("optimum", "adjusted_savings", 72_400.0)));
+}
+
+#[test]
+fn the_campus_mpc_lies_between_the_rule_and_the_optimum() {
+    let desk = Desk::with("matd3");
+    desk.json(
+        "run tiny.toml --set env.training_weeks=20 --set env.forecast_hours=[1,3,6,12] --set evaluation.episodes=1",
+    );
+    let baselines = &desk.json("evaluate runs/tiny")["baselines"];
+    let savings = ["rule", "mpc", "optimum"].map(|name| number(&baselines[name]["adjusted_savings"]));
+    assert!(savings.is_sorted() && savings[1] > 0.7 * savings[2], "{savings:?}");
+}
+
+#[test]
+fn the_campus_learns_nothing_from_its_validation_weeks() {
+    let desk = Desk::with("matd3");
+    let policy_if_the_second_week_costs = |price: u32, out: &str| {
+        // An episode's last observation is of the hour that follows it.
+        let price_at = |hour: usize| if (169..336).contains(&hour) { price } else { 40 };
+        let row = |hour: usize| {
+            format!("2024-01-{:02}T{:02}:00,2,5,{},{}\n", 1 + hour / 24, hour % 24, hour % 24, price_at(hour))
+        };
+        let rows: String = (0..504).map(row).collect();
+        desk.write("campus.csv", format!("timestamp,demand_mw,wind_speed_ms,solar_wm2,price_gbp_mwh\n{rows}"));
+        hash(&desk.json(&format!("run tiny.toml --set env.data=campus.csv --set stop.iterations=12 --out {out}")))
+            .to_owned()
+    };
+    assert_eq!(policy_if_the_second_week_costs(40, "a"), policy_if_the_second_week_costs(90, "b"));
+    assert_ne!(
+        policy_if_the_second_week_costs(90, "c --set env.hold_out=false"),
+        policy_if_the_second_week_costs(40, "d --set env.hold_out=false")
+    );
 }
 
 #[test]
@@ -179,6 +213,9 @@ fn every_campus_setting_takes_effect() {
         "trading=true",
         "converter_losses=false",
         "forecast_hours=[]",
+        "forecast_history_weeks=0",
+        "hold_out=false",
+        "price_variation=2",
         "training_weeks=3",
         "evaluation_weeks=2",
         "penalty_weight=0",

@@ -5,7 +5,7 @@ use rollgrid_nn::Kernels;
 use crate::support::{Desk, ended, hash};
 
 /// Trains the tiny spec of `algorithm`, with the `--set` flags in `sets`, in every way that must not change its result.
-fn check_same_bits(algorithm: &str, sets: &str) {
+pub fn check_same_bits(algorithm: &str, sets: &str) {
     let desk = Desk::with(algorithm);
     let command = |out: &str, more: &str| format!("run tiny.toml --out {out} {sets} {more}");
     let expected = desk.json(&command("first", "--workers 1 --set placement=packed"));
@@ -53,7 +53,7 @@ fn other_kinds_of_state() {
     check_same_bits("ppo", &format!("{battery} --set algorithm.distribution=beta --set algorithm.entropy_weight=0.01"));
     check_same_bits(
         "td3",
-        "--set env.id=campus-microgrid --set env.max_steps= --set env.trading=true --set env.training_weeks=2 --set env.evaluation_weeks=1 --set algorithm.online=true --set algorithm.exploration=noisy",
+        "--set env.id=campus-microgrid --set env.max_steps= --set env.trading=true --set env.forecast_hours=[1] --set env.training_weeks=2 --set env.evaluation_weeks=1 --set algorithm.online=true --set algorithm.exploration=noisy",
     );
     check_same_bits(
         "sac",

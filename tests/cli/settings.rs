@@ -19,6 +19,11 @@ const DEVICE: Exemption = Exemption {
 };
 const EPISODIC_DEVICE: Exemption =
     Exemption { covered_by: "torch::the_episodic_algorithms_learn_through_libtorch", ..DEVICE };
+const DEMONSTRATIONS: Exemption = Exemption {
+    setting: "demonstrations",
+    reason: "it needs an environment with a baseline",
+    covered_by: "imitation::every_family_learns_a_baseline_from_its_demonstrations_alone",
+};
 const CHOICES: Exemption = Exemption {
     setting: "choices",
     reason: "only an environment in Python takes choices as scores",
@@ -52,7 +57,8 @@ fn set_flags(table: &str, change: &str) -> String {
     change.split_whitespace().map(flag).collect()
 }
 
-fn check_results_differ(desk: &Desk, base: &str, table: &str, changes: &[&str]) {
+/// Checks only that `base` and each of `changes` give results of their own.
+pub fn check_results_differ(desk: &Desk, base: &str, table: &str, changes: &[&str]) {
     let mut change_by_result = BTreeMap::new();
     for (index, change) in std::iter::once("").chain(changes.iter().copied()).enumerate() {
         let folder = format!("{table}{index}");
@@ -109,12 +115,13 @@ fn every_ppo_setting_takes_effect() {
         "normalize_advantages=false",
     ];
     // Only an environment with several agents can have a learner for each.
-    let team = "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1";
+    let team =
+        "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1 env.forecast_hours=[1]";
     let team_changes =
         ["", "per_agent=true", "per_agent=true central_critic=true", "per_agent=true share_weights=false"]
             .map(|change| format!("{team} {change}"));
     let changes: Vec<&str> = changes.into_iter().chain(team_changes.iter().map(String::as_str)).collect();
-    check_algorithm("ppo", "", &changes, &[DEVICE, CHOICES]);
+    check_algorithm("ppo", "", &changes, &[DEVICE, DEMONSTRATIONS, CHOICES]);
 }
 
 /// These changes cover the settings that all off-policy algorithms have.
@@ -144,8 +151,8 @@ const OFF_POLICY: &[&str] = &[
     "gradient_shards=2",
     "online=true",
     // Only an environment with several agents can have a learner for each.
-    "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1",
-    "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1 per_agent=true",
+    "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1 env.forecast_hours=[1]",
+    "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1 env.forecast_hours=[1] per_agent=true",
 ];
 
 #[test]
@@ -165,7 +172,7 @@ fn every_actor_critic_setting_takes_effect() {
         "noisy_std=0.1",
         "layer_norm=true",
     ];
-    check_algorithm("td3", "atoms=5 exploration=noisy", &[OFF_POLICY, &own].concat(), &[DEVICE]);
+    check_algorithm("td3", "atoms=5 exploration=noisy", &[OFF_POLICY, &own].concat(), &[DEVICE, DEMONSTRATIONS]);
 }
 
 #[test]
@@ -180,7 +187,7 @@ fn every_sac_setting_takes_effect() {
         "pink_noise=0",
         "layer_norm=false",
     ];
-    check_algorithm("sac", "atoms=5", &[OFF_POLICY, &own].concat(), &[DEVICE]);
+    check_algorithm("sac", "atoms=5", &[OFF_POLICY, &own].concat(), &[DEVICE, DEMONSTRATIONS]);
 }
 
 #[test]
@@ -198,7 +205,7 @@ fn every_q_learning_setting_takes_effect() {
         "layer_norm=true",
         "max_hold=9",
     ];
-    check_algorithm("rainbow", "", &[OFF_POLICY, &own].concat(), &[DEVICE]);
+    check_algorithm("rainbow", "", &[OFF_POLICY, &own].concat(), &[DEVICE, DEMONSTRATIONS]);
 }
 
 /// These changes cover the settings that APINN and DESGA both have.
@@ -207,13 +214,18 @@ const EPISODIC: &[&str] = &["hidden=[8]", "activation=relu", "episodes=5", "lear
 #[test]
 fn every_apinn_setting_takes_effect() {
     let own = ["epsilon=0.5", "trace=1", "epochs=1", "minibatch=9"];
-    check_algorithm("apinn", "", &[EPISODIC, &own].concat(), &[EPISODIC_DEVICE]);
+    check_algorithm("apinn", "", &[EPISODIC, &own].concat(), &[EPISODIC_DEVICE, DEMONSTRATIONS]);
 }
 
 #[test]
 fn every_desga_setting_takes_effect() {
-    let own = ["design=from_env", "design_rate=0.1", "noise=0.5", "reward_to_go=false"];
-    check_algorithm("desga", "env.id=offgrid-microgrid", &[EPISODIC, &own].concat(), &[EPISODIC_DEVICE]);
+    let own = ["design=from_env", "design_rate=0.1", "warmup_iterations=3", "noise=0.5", "reward_to_go=false"];
+    check_algorithm(
+        "desga",
+        "env.id=offgrid-microgrid",
+        &[EPISODIC, &own].concat(),
+        &[EPISODIC_DEVICE, DEMONSTRATIONS],
+    );
 }
 
 /// These changes cover the settings that all evolutionary algorithms have.

@@ -51,7 +51,7 @@ fn tiny(algorithm: &str) -> String {
         "apinn" => "single-node-storage\"\nhorizon = 9",
         "desga" => "mass-spring-damper\"\nmax_steps = 30",
         _ if algorithm.starts_with("ma") || algorithm == "ippo" => {
-            "campus-microgrid\"\ntraining_weeks = 2\nevaluation_weeks = 1"
+            "campus-microgrid\"\ntraining_weeks = 2\nevaluation_weeks = 1\nforecast_hours = [1]"
         }
         _ => return spec,
     };

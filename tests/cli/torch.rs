@@ -31,6 +31,20 @@ fn the_episodic_algorithms_learn_through_libtorch() {
 }
 
 #[test]
+fn imitation_learns_alike_on_both_back_ends() {
+    let rule = r#"--set env.id=offgrid-microgrid --set algorithm.demonstrations={baseline="rule",rounds=2,episodes=3}"#;
+    for algorithm in ["ppo", "sac", "dqn"] {
+        let desk = Desk::with(algorithm);
+        let last_loss = |out: &str, device: &str| {
+            desk.json(&format!("run tiny.toml {rule} --set stop.iterations=1 --out {out} {device}"));
+            desk.read(&format!("{out}/metrics.csv")).trim_end().rsplit(',').next().unwrap().parse::<f64>().unwrap()
+        };
+        let ratio = last_loss("libtorch", "--set algorithm.device=cpu") / last_loss("native", "");
+        assert!((ratio - 1.0).abs() < 1e-2, "{algorithm}: {ratio}");
+    }
+}
+
+#[test]
 fn a_trial_waits_for_its_device_and_then_gives_the_bits_of_a_local_run() {
     let cluster = Cluster::new();
     let spec = "tiny.toml --set algorithm.device=cpu";

@@ -234,11 +234,10 @@ impl EpisodicMethod for Apinn {
         &self.settings.learner
     }
 
-    /// The logits are the actions' rewards plus values, in reward units.
     fn imitation_loss(&self) -> Loss {
         imitation::loss::compile(&self.setup.spaces, self.network.mlp.range(), |graph, step| {
-            let logits = self.q_values(graph) / graph.weights(self.network.reward_unit.clone());
-            imitation::loss::cross_entropy(logits, step.action)
+            let q_values = self.q_values(graph) / graph.weights(self.network.reward_unit.clone());
+            imitation::loss::cross_entropy(q_values / imitation::loss::VALUE_TEMPERATURE, step.action)
         })
     }
 

@@ -57,7 +57,7 @@ pub(crate) struct Settings {
     /// A step of the design, as a share of its range, is this many times as large.
     #[schemars(range(min = 0.001, max = 1000))]
     design_rate: f64,
-    /// For so many iterations first, the policy alone learns, each time with another random design.
+    /// With `from_random`: for so many iterations first, the policy alone learns, each time with another random design.
     #[schemars(range(min = 0, max = 1e15))]
     warmup_iterations: u64,
     /// For continuous actions: their deviation, in half-widths of their range, or a schedule.
@@ -234,6 +234,9 @@ impl Desga {
     /// A part that an untrained policy cannot use only costs, so its gradient would shrink it to nothing. The policy
     /// could then never learn to use it.
     fn warmup_design(&self, iteration: u64) -> Option<UpdateOp> {
+        if self.settings.design != DesignSearch::FromRandom {
+            return None;
+        }
         let iterations_left = self.settings.warmup_iterations.checked_sub(iteration + 1)?;
         let mut stream = Stream::new(self.seed, Purpose::Design, iteration + 1, 0);
         let mut values = Vec::new();
@@ -241,7 +244,7 @@ impl Desga {
             let fraction = if iterations_left == 0 { start } else { stream.uniform(0.0, 1.0) as f32 };
             values.push(fraction / self.settings.design_rate as f32);
         }
-        (!values.is_empty()).then_some(UpdateOp::SetWeights { start: self.model.design_weights.start, values })
+        Some(UpdateOp::SetWeights { start: self.model.design_weights.start, values })
     }
 }
 

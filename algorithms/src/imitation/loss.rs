@@ -9,6 +9,9 @@ use rollgrid_nn::{Graph, Var};
 
 use crate::learner::{Loss, LossDefinition};
 
+/// Normalised values are divided by this to give logits. So imitation sets them apart by little beside their own size.
+pub(crate) const VALUE_TEMPERATURE: f32 = 0.05;
+
 /// One demonstrated step, in a graph.
 #[derive(Clone, Copy)]
 pub(crate) struct Demonstrated<'g> {

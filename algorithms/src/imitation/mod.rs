@@ -18,7 +18,7 @@ mod settings;
 use std::ops::Range;
 
 use rollgrid_common::spec::Files;
-use rollgrid_common::{Control, Error, Purpose, Result, Shared, Stream, text};
+use rollgrid_common::{ActionSpace, Control, Error, Purpose, Result, Shared, Stream, text};
 use rollgrid_envs::{Env, Episode};
 use rollgrid_nn::{GradientStep, UpdateOp};
 use serde::{Deserialize, Serialize};
@@ -168,6 +168,10 @@ impl Imitation {
             let mut envs = env.restore(&[start])?;
             envs.redesign(design)?;
             envs.consult_baseline(baseline, &mut |observation, action| {
+                if matches!(spaces.action, ActionSpace::Discrete(count) if !(0.0..count as f32).contains(&action[0])) {
+                    let fault = format!("is `{baseline}`, which takes an action that no policy has");
+                    return Err(Error::setting(&format!("{DEMONSTRATIONS}.baseline"), fault).help("choose another"));
+                }
                 samples.extend_from_slice(observation);
                 samples.extend_from_slice(action);
                 if job.round > 0 {

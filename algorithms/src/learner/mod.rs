@@ -47,6 +47,11 @@ impl LearnerSettings {
         Self { device: self.device, ..Self::default() }
     }
 
+    /// After imitation, observations stay normalised as it left them. Any drift would change what the policy has learned.
+    pub fn may_move_scaler(&self) -> bool {
+        self.demonstrations.is_none()
+    }
+
     /// Says whether an actor that has imitated still waits for its critic, after this many environment steps.
     pub fn is_actor_held(&self, env_steps: u64) -> bool {
         self.demonstrations.as_ref().is_some_and(|demonstrations| env_steps < demonstrations.critic_steps)

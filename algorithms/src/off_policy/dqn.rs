@@ -38,13 +38,10 @@ use super::sample::Fields;
 use super::settings::{OffPolicySettings, per_agent, wider_networks};
 use super::value_head::ValueHead;
 use crate::choices::masked;
-use crate::imitation::loss::{Demonstrated, cross_entropy};
+use crate::imitation::loss::{Demonstrated, VALUE_TEMPERATURE, cross_entropy};
 use crate::learner::{Loss, LossDefinition, ONLY_LOSS};
 use crate::schedule::Schedule;
 use crate::tailoring::{Condition, Tailoring};
-
-/// Imitation sets the values of actions apart by a few times this, which is small beside a normalised return.
-const IMITATION_TEMPERATURE: f32 = 0.05;
 
 /// Learns the value of each of a few actions from replay. `dqn` and `rainbow` differ in which extensions are on.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -281,7 +278,7 @@ pub(super) fn imitation_loss<'g>(graph: &'g Graph, model: &QLearning, step: Demo
     let mut losses = Vec::new();
     for agent in &model.agents {
         let estimates = estimates(model, step.observation, &actions, WeightSet::NOISELESS);
-        let logits = model.value_head.q_values(graph, estimates) / IMITATION_TEMPERATURE;
+        let logits = model.value_head.q_values(graph, estimates) / VALUE_TEMPERATURE;
         let action = agent.actions.nearest(graph, step.action);
         losses.push(cross_entropy(masked(logits, agent.actions.mask(graph, step.observation)), action));
         actions.push(action);

@@ -309,7 +309,7 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
         state.envs.clear();
         state.exploration.clear();
         for rollout in rollouts {
-            if settings.normalize_observations {
+            if settings.normalize_observations && settings.learner.may_move_scaler() {
                 let row_width = self.fields.transition_width();
                 state.normalisers.add_observations(self.setup.kernels, &rollout.transitions, row_width);
             }

@@ -308,7 +308,7 @@ impl Ppo {
     fn update_normalisers(&self, state: &mut State, rows: &[f32], outcomes: &[StepOutcome]) {
         let Self { settings, fields, .. } = self;
         let agents = &self.networks.agents;
-        if settings.normalize_observations {
+        if settings.normalize_observations && settings.learner.may_move_scaler() {
             let observed = agents.without_absences(rows, fields.width);
             state.normalisers.add_observations(self.setup.kernels, observed.as_deref().unwrap_or(rows), fields.width);
         }

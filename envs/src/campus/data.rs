@@ -15,6 +15,8 @@ use crate::synthetic::{self, autocorrelated_noise, hourly};
 pub const HOURS_PER_WEEK: usize = 168;
 /// [`Hour::series`] has so many numbers.
 pub const SERIES: usize = 4;
+/// This is the index of the price among them.
+pub const PRICE: usize = 1;
 /// [`Data::calendar_features`] has so many numbers.
 pub const CALENDAR_FEATURES: usize = 4;
 

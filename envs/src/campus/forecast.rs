@@ -1,15 +1,16 @@
 //! Forecasts by a regression network, which learns from the training weeks alone.
 //!
-//! It sees the last day of demand, price, wind and PV, the calendar and the temperature, and gives each series' change.
+//! It sees the last day of demand, price, wind and PV, the calendar, the temperature, and what is usual at the
+//! hours to be forecast. It gives each series' change.
 
 use rollgrid_common::{Purpose, Stream};
 use rollgrid_nn::{Activation, Adam, Graph, Interpreter, Kernels, Layout, Samples};
 
-use super::data::{CALENDAR_FEATURES, Data, Hour, SERIES};
+use super::data::{Data, HOURS_PER_WEEK, Hour, SERIES};
+use super::settings::Settings;
 
 /// The network sees so many hours of each series, the present one included.
 const LAGS: usize = 24;
-const INPUTS: usize = SERIES * LAGS + CALENDAR_FEATURES + 1;
 const HIDDEN_UNITS: usize = 64;
 const EPOCHS: usize = 20;
 const BATCH_SIZE: usize = 128;
@@ -26,11 +27,15 @@ pub struct Forecasts {
 }
 
 impl Forecasts {
-    pub fn new(data: &Data, training_hours: usize, horizons: &[usize]) -> Self {
+    pub fn new(data: &Data, training_hours: usize, settings: &Settings) -> Self {
         let training_values =
             |index: usize| Vec::from_iter(data.hours[..training_hours].iter().map(|hour| hour.series()[index]));
         let deviations = std::array::from_fn(|index| mean_and_variance(&training_values(index)).1.sqrt());
-        Self { horizons: horizons.to_vec(), changes: forecasts(data, training_hours, horizons), deviations }
+        Self {
+            horizons: settings.forecast_hours.clone(),
+            changes: forecasts(data, training_hours, settings),
+            deviations,
+        }
     }
 
     /// Returns the changes that are forecast at `row`, by horizon and then by series.
@@ -58,18 +63,20 @@ impl Forecasts {
     }
 }
 
-/// Trains on the first `training_hours`, then forecasts for every hour, each of `horizons` and each series, in that
+/// Trains on the first `training_hours`, then forecasts for every hour, each horizon and each series, in that
 /// order. A forecast is the series' change, in its standard deviations over the training hours.
-fn forecasts(data: &Data, training_hours: usize, horizons: &[usize]) -> Vec<f32> {
+fn forecasts(data: &Data, training_hours: usize, settings: &Settings) -> Vec<f32> {
+    let horizons = &settings.forecast_hours;
     let Some(&longest_horizon) = horizons.iter().max() else { return Vec::new() };
     let outputs = SERIES * horizons.len();
-    let row_width = INPUTS + outputs;
-    let rows = inputs_and_targets(data, training_hours, horizons);
+    let rows = inputs_and_targets(data, training_hours, settings);
+    let row_width = rows.len() / data.hours.len();
+    let inputs = row_width - outputs;
 
-    let mlp = Layout::default().mlp(INPUTS, &[HIDDEN_UNITS], outputs, Activation::Relu);
+    let mlp = Layout::default().mlp(inputs, &[HIDDEN_UNITS], outputs, Activation::Relu);
     let graph = Graph::training(mlp.range());
-    let forecast = graph.fields(0..INPUTS).through(&mlp);
-    let loss = (forecast - graph.fields(INPUTS..row_width)).square().sum();
+    let forecast = graph.fields(0..inputs).through(&mlp);
+    let loss = (forecast - graph.fields(inputs..row_width)).square().sum();
     let kernels = Kernels::available()[0];
     let mut interpreter = Interpreter::new(graph.program(&[forecast], &[loss]), kernels);
     let mut adam = Adam::new(mlp.range(), 1e-8);
@@ -91,17 +98,41 @@ fn forecasts(data: &Data, training_hours: usize, horizons: &[usize]) -> Vec<f32>
     interpreter.forward(&weights, Samples::new(&rows, row_width)).to_vec()
 }
 
+/// A pattern that repeats after `period` hours, and is judged by its last `count` repeats.
+struct Season {
+    period: usize,
+    count: usize,
+}
+
+impl Season {
+    /// Returns the mean of the latest values, up to `row`, that lie whole periods before the hour `horizon` after it.
+    fn usual_value(&self, values: &[f32], row: usize, horizon: usize) -> f32 {
+        let nearest = horizon.div_ceil(self.period).max(1);
+        let earlier = |repeat: usize| values[(row + horizon).saturating_sub(repeat * self.period)];
+        (nearest..nearest + self.count).map(earlier).sum::<f32>() / self.count as f32
+    }
+}
+
 /// Makes a row for each hour: the network's inputs and then its targets. Targets after the training hours are 0.
-fn inputs_and_targets(data: &Data, training_hours: usize, horizons: &[usize]) -> Vec<f32> {
+fn inputs_and_targets(data: &Data, training_hours: usize, settings: &Settings) -> Vec<f32> {
+    let horizons = &settings.forecast_hours;
+    let weeks = settings.forecast_history_weeks;
+    let seasons = [Season { period: 24, count: 7 }, Season { period: HOURS_PER_WEEK, count: weeks }];
+    let seasons = if weeks > 0 { &seasons[..] } else { &[] };
     let series: [_; SERIES] = std::array::from_fn(|index| standardised_series(data, index, training_hours));
     let temperatures = standardised(data.hours.iter().map(|hour| hour.temperature).collect(), training_hours);
-    let mut rows = Vec::with_capacity(data.hours.len() * (INPUTS + SERIES * horizons.len()));
+    let mut rows = Vec::new();
     for (row, &temperature) in temperatures.iter().enumerate() {
         for values in &series {
             rows.extend((0..LAGS).map(|lag| values[row.saturating_sub(lag)]));
         }
         rows.extend(data.calendar_features(row));
         rows.push(temperature);
+        for season in seasons {
+            for &horizon in [0].iter().chain(horizons) {
+                rows.extend(series.iter().map(|values| season.usual_value(values, row, horizon) - values[row]));
+            }
+        }
         for &horizon in horizons {
             for values in &series {
                 rows.push(if row + horizon < training_hours { values[row + horizon] - values[row] } else { 0.0 });
@@ -138,7 +169,8 @@ mod tests {
     #[test]
     fn later_weeks_are_forecast_better_than_by_no_change_and_teach_nothing() {
         let mut data = Data::synthetic();
-        let predicted = forecasts(&data, TRAINING_HOURS, &[HORIZON]);
+        let settings = Settings { forecast_hours: vec![HORIZON], ..Settings::default() };
+        let predicted = forecasts(&data, TRAINING_HOURS, &settings);
         for (index, name) in [(0, "demand"), (1, "price"), (3, "PV")] {
             let values = standardised_series(&data, index, TRAINING_HOURS);
             let mut error = 0.0;
@@ -153,7 +185,7 @@ mod tests {
         for hour in &mut data.hours[TRAINING_HOURS..] {
             hour.price += 50.0;
         }
-        let with_other_prices = forecasts(&data, TRAINING_HOURS, &[HORIZON]);
+        let with_other_prices = forecasts(&data, TRAINING_HOURS, &settings);
         assert_eq!(with_other_prices[..SERIES * TRAINING_HOURS], predicted[..SERIES * TRAINING_HOURS]);
     }
 }

@@ -20,13 +20,14 @@ use rollgrid_common::{Error, Metrics, Result, Spaces, Stream};
 use serde::{Deserialize, Serialize};
 
 use crate::{Controller, Environment, Episode, OPTIMUM, Reading, Split, Step};
-use data::{Data, HOURS_PER_WEEK, Hour};
+use data::{Data, HOURS_PER_WEEK, Hour, PRICE, SERIES};
 use forecast::Forecasts;
 use grid::{Flows, Meter};
 use market::{Lot, NEIGHBOURS};
 use planner::OptimalController;
 use settings::Settings;
 use stores::{CAPACITY, Charges, Dispatch, FLOW_BATTERY, LITHIUM_ION, STORE_COUNT, STORES, SUPERCAPACITOR};
+use tariff::{MAX_PRICE, MIN_PRICE};
 
 /// A reward of 1 is so many GBP.
 const REWARD_SCALE: f64 = 100.0;
@@ -50,6 +51,9 @@ pub struct State {
     row: usize,
     /// The episode ends before this row.
     end_row: usize,
+    /// The episode's prices are so many times the data's, if they are not the same.
+    #[serde(default)]
+    price_factor: Option<f64>,
     charges: Charges,
     /// The aggregator announced this for the present hour.
     offer: Lot,
@@ -57,6 +61,14 @@ pub struct State {
     last_rewards: AgentRewards,
     totals: Totals,
     random: Stream,
+}
+
+impl State {
+    /// Gives an hour of the data at this episode's level of prices.
+    fn priced(&self, hour: Hour) -> Hour {
+        self.price_factor
+            .map_or(hour, |factor| Hour { price: (factor * hour.price).clamp(MIN_PRICE, MAX_PRICE), ..hour })
+    }
 }
 
 /// What each agent earned in one hour, in GBP.
@@ -86,7 +98,11 @@ impl Campus {
     }
 
     fn hour(&self, state: &State) -> Hour {
-        self.data.hours[self.row(state)]
+        state.priced(self.data.hours[self.row(state)])
+    }
+
+    fn daily_mean_price(&self, state: &State) -> f64 {
+        self.data.daily_mean_price(self.row(state)) * state.price_factor.unwrap_or(1.0)
     }
 
     fn meter(&self, hour: Hour, flows: Flows) -> Meter {
@@ -94,7 +110,7 @@ impl Campus {
     }
 
     fn forecasts(&self) -> &Forecasts {
-        self.forecasts.get_or_init(|| Forecasts::new(&self.data, self.training_hours, &self.settings.forecast_hours))
+        self.forecasts.get_or_init(|| Forecasts::new(&self.data, self.training_hours, &self.settings))
     }
 
     /// Draws the neighbours' demands for the present hour, by eq. 4.
@@ -121,7 +137,7 @@ impl Campus {
 
     /// Returns what the reward charges each store for: its wear and its penalties, less the value of what it stored.
     fn store_costs(&self, state: &State, dispatches: &[Dispatch; STORE_COUNT]) -> [f64; STORE_COUNT] {
-        let value_per_mwh = self.settings.stock_value * self.data.daily_mean_price(state.row);
+        let value_per_mwh = self.settings.stock_value * self.daily_mean_price(state);
         std::array::from_fn(|store| {
             let Dispatch { wear_cost, penalty, next_charge, .. } = dispatches[store];
             wear_cost + self.settings.penalty_weight * penalty - value_per_mwh * (next_charge - state.charges[store])
@@ -178,7 +194,10 @@ impl Environment for Campus {
             Split::Validation => self.validation_rows.clone(),
             Split::Evaluation => self.evaluation_rows.clone(),
         };
+        let variation = self.settings.price_variation;
+        let is_varied = split == Split::Training && variation > 1.0;
         let mut state = State {
+            price_factor: is_varied.then(|| libm::pow(variation, random.uniform(-1.0, 1.0))),
             row: rows.start,
             end_row: rows.end,
             charges,
@@ -196,15 +215,18 @@ impl Environment for Campus {
     fn observe(&self, state: &State, observation: &mut [f32]) {
         let row = self.row(state);
         let hour = self.hour(state);
-        let derived = [hour.net_demand(), self.data.daily_mean_price(row)];
+        let derived = [hour.net_demand(), self.daily_mean_price(state)];
         let present = state.charges.into_iter().chain(hour.series()).chain(derived);
         let market = [state.offer.volume, state.offer.price].into_iter().chain(state.neighbour_demands);
+        let price_factor = state.price_factor.unwrap_or(1.0) as f32;
+        let priced_change =
+            |(index, &change): (usize, &f32)| if index % SERIES == PRICE { change * price_factor } else { change };
         let features = self
             .data
             .calendar_features(row)
             .into_iter()
             .chain(present.map(|value| value as f32))
-            .chain(self.forecasts().made_at(row).iter().copied())
+            .chain(self.forecasts().made_at(row).iter().enumerate().map(priced_change))
             .chain(market.map(|value| value as f32));
         for (output, feature) in observation.iter_mut().zip(features) {
             *output = feature;
@@ -307,17 +329,22 @@ impl Environment for Campus {
         if self.settings.trading { vec!["rule", "mpc"] } else { vec!["rule", "mpc", OPTIMUM] }
     }
 
-    fn baseline(&self, name: &str, _: &State) -> Option<Controller<'_, State>> {
+    fn baseline(&self, name: &str, start: &State) -> Option<Controller<'_, State>> {
         Some(match name {
             "rule" => Box::new(|state, action| self.rule(state, action)),
             "mpc" => Box::new(|state, action| {
-                let expected = self.forecasts().expected_hours(self.row(state), self.hour(state));
+                let row = self.row(state);
+                let mut expected = self.forecasts().expected_hours(row, self.data.hours[row]);
+                expected.iter_mut().for_each(|hour| *hour = state.priced(*hour));
                 planner::mpc(&expected, state.charges, self.settings.converter_losses, action);
             }),
             OPTIMUM => {
                 let mut controller = OptimalController::new(self.settings.converter_losses);
+                let hours: Vec<_> =
+                    self.data.hours[start.row..start.end_row].iter().map(|&hour| start.priced(hour)).collect();
+                let start_row = start.row;
                 Box::new(move |state, action| {
-                    controller.act(&self.data.hours[state.row..state.end_row], state.charges, action);
+                    controller.act(&hours[state.row - start_row..], state.charges, action);
                 })
             }
             _ => return None,

@@ -31,12 +31,20 @@ pub struct Settings {
     /// How many hours ahead each forecast looks.
     #[schemars(length(max = 24), inner(range(min = 1, max = 48)))]
     pub forecast_hours: Vec<usize>,
+    /// The forecasts go by the last day. Unless this is 0, they also go by each hour's mean over the last seven days, and
+    /// by its mean on the same weekday of so many weeks.
+    #[schemars(range(max = 52))]
+    pub forecast_history_weeks: usize,
     /// The first weeks, on which policies and forecasts are trained and validated. Default: half of the data, up to 100.
     #[schemars(range(min = 2, max = 10_000))]
     pub training_weeks: Option<usize>,
     /// Whether the last fifth of those weeks, on which policies are validated, is kept out of training.
     pub hold_out: bool,
-    /// The weeks after them, played as one episode. Default: the rest, up to 100.
+    /// Each training episode has its prices multiplied or divided by a random factor of up to this, which prepares a policy
+    /// for years with other prices.
+    #[schemars(range(min = 1, max = 10))]
+    pub price_variation: f64,
+    /// The weeks after the training weeks, played as one episode. Default: the rest, up to 100.
     #[schemars(range(min = 1, max = 10_000))]
     pub evaluation_weeks: Option<usize>,
     /// The weight in the reward of the paper's penalties for asking too much of a store, and for self-discharge.
@@ -61,8 +69,10 @@ impl Default for Settings {
             trading: false,
             converter_losses: true,
             forecast_hours: vec![1, 3, 6, 12],
+            forecast_history_weeks: 3,
             training_weeks: None,
             hold_out: true,
+            price_variation: 1.0,
             evaluation_weeks: None,
             penalty_weight: 1.0,
             stock_value: 0.0,

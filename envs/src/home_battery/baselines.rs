@@ -78,7 +78,9 @@ impl HomeBattery {
         {
             match series {
                 Some(series) if self.settings.price_view == PriceView::Hidden => forecast.fill(series.mean as f32),
-                Some(series) => series.forecast(Forecast::Exact, state.row, &mut forecast[..self.forecast_length]),
+                Some(series) => {
+                    series.forecast(Forecast::Exact, state.price_row(state.row), &mut forecast[..self.forecast_length])
+                }
                 None => {}
             }
         }

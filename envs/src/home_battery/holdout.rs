@@ -16,6 +16,7 @@ const WITHOUT_HOLDOUT: &str = "or set `env.hold_out = false` to train and score 
 #[derive(Clone)]
 pub struct Subset {
     pub loads: Range<usize>,
+    /// These are in rising order.
     pub start_rows: Vec<usize>,
 }
 

@@ -59,6 +59,9 @@ pub struct State {
     row: usize,
     /// The episode ends before this row.
     end_row: usize,
+    /// The prices come from so many rows later.
+    #[serde(default)]
+    price_shift: isize,
     battery: BatteryState,
     /// The episode started with this state of charge. Format 1 did not record it.
     #[serde(default)]
@@ -68,6 +71,13 @@ pub struct State {
     soc_statistics: SocStatistics,
     /// This decides the errors of the present forecast.
     random: Stream,
+}
+
+impl State {
+    /// Returns the row that has the prices of `row`.
+    fn price_row(&self, row: usize) -> usize {
+        row.saturating_add_signed(self.price_shift)
+    }
 }
 
 /// Summarises the state of charge after each step so far.
@@ -105,6 +115,7 @@ impl HomeBattery {
             pv_scale: self.kwh_scale(&self.data.pv, scenario.pv_kwp),
             row: scenario.start_row,
             end_row: scenario.start_row + self.episode_length,
+            price_shift: scenario.price_shift,
             battery: BatteryState::at_rest(scenario.soc),
             first_soc: Some(scenario.soc),
             flows: EnergyFlows::default(),
@@ -126,12 +137,12 @@ impl HomeBattery {
     fn conditions(&self, state: &State, row: usize) -> Conditions {
         let export_price = match (&self.settings.export_price, &self.data.export_price) {
             (ExportPrice::Fixed(price), _) => *price,
-            (_, series) => series.as_ref().map_or(0.0, |series| series.values[row]),
+            (_, series) => series.as_ref().map_or(0.0, |series| series.values[state.price_row(row)]),
         };
         Conditions {
             load: self.data.loads[state.load].series.values[row] * state.load_scale,
             pv: self.data.pv.values[row] * state.pv_scale,
-            price: self.data.price.values[row],
+            price: self.data.price.values[state.price_row(row)],
             export_price,
             wear_cost: self.settings.wear_cost,
         }

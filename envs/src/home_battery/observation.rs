@@ -34,9 +34,9 @@ impl HomeBattery {
         let (prices, rest) = price_features.split_at_mut(self.forecast_length);
         let (price_level, export_prices) = rest.split_at_mut(if is_relative { PRICE_LEVEL_FEATURES } else { 0 });
         // Markets publish their prices a day ahead, so these need no guessing.
-        self.data.price.forecast(Forecast::Exact, state.row, prices);
+        self.data.price.forecast(Forecast::Exact, state.price_row(state.row), prices);
         if let Some(series) = &self.data.export_price {
-            series.forecast(Forecast::Exact, state.row, export_prices);
+            series.forecast(Forecast::Exact, state.price_row(state.row), export_prices);
         }
         if is_relative {
             price_level.copy_from_slice(&normalise_prices(prices, export_prices));

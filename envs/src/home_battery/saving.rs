@@ -28,7 +28,8 @@ impl HomeBattery {
     pub(super) fn add_saving(&self, state: &State, metrics: &mut Metrics) {
         let start_row = state.end_row - self.episode_length;
         let mean_price =
-            self.data.price.values[start_row..state.end_row].iter().sum::<f64>() / self.episode_length as f64;
+            self.data.price.values[state.price_row(start_row)..state.price_row(state.end_row)].iter().sum::<f64>()
+                / self.episode_length as f64;
         let first_soc = state.first_soc.unwrap_or(self.battery.middle_soc());
         let gained_kwh = self.battery.deliverable_kwh(state.battery.soc) - self.battery.deliverable_kwh(first_soc);
         let gained_value = gained_kwh * (mean_price - self.settings.wear_cost).max(0.0);

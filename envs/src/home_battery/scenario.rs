@@ -15,6 +15,8 @@ pub struct Scenario {
     /// This is the home's index among the data's loads.
     pub load: usize,
     pub start_row: usize,
+    /// The prices come from so many rows later.
+    pub price_shift: isize,
     pub soc: f64,
     /// The load is scaled to peak at so many kW, or else left as it is.
     pub contracted_kva: Option<f64>,
@@ -37,7 +39,16 @@ impl Scenarios<'_> {
         let load = subset.loads.start + random.index(subset.loads.len());
         let start_row = subset.start_rows[random.index(subset.start_rows.len())];
         let contracted_kva = self.contracted_kva(random.index(self.contract_count()));
-        Scenario { load, start_row, soc, contracted_kva, pv_kwp: contracted_kva.map(pv_kwp_for) }
+        let price_shift = if self.settings.mix_days { self.draw_shift(subset, start_row, random) } else { 0 };
+        Scenario { load, start_row, price_shift, soc, contracted_kva, pv_kwp: contracted_kva.map(pv_kwp_for) }
+    }
+
+    /// Draws the distance to another of the subset's starts that is at the same time of day.
+    fn draw_shift(&self, subset: &Subset, start_row: usize, random: &mut Stream) -> isize {
+        let rows_per_day = self.data.rows_in(24);
+        let same_time = (start_row % rows_per_day..self.data.rows()).step_by(rows_per_day);
+        let candidates: Vec<usize> = same_time.filter(|row| subset.start_rows.binary_search(row).is_ok()).collect();
+        candidates[random.index(candidates.len())] as isize - start_row as isize
     }
 
     /// Returns one scenario of a held-out set, in which every load meets every start. The contracts take turns, and
@@ -51,6 +62,7 @@ impl Scenarios<'_> {
         Scenario {
             load: subset.loads.start + load_index,
             start_row: subset.start_rows[start_index],
+            price_shift: 0,
             soc: self.battery.middle_soc(),
             contracted_kva,
             pv_kwp: contracted_kva.map(pv_kwp_for),
@@ -70,7 +82,7 @@ impl Scenarios<'_> {
         let contracted_kva = optional("contracted_kva", 0.0..=1e6)?.or(self.contracted_kva(index));
         let pv_kwp = optional("pv_kwp", 0.0..=1e6)?.or(contracted_kva.map(pv_kwp_for));
         let soc = optional("soc", self.battery.min_soc..=self.battery.max_soc)?.unwrap_or(self.battery.middle_soc());
-        Ok(Scenario { load, start_row: start_row as usize, soc, contracted_kva, pv_kwp })
+        Ok(Scenario { load, start_row: start_row as usize, price_shift: 0, soc, contracted_kva, pv_kwp })
     }
 
     /// Finds the load that a row names. Where the data has only one, the file need not name it.

@@ -41,6 +41,9 @@ pub struct Settings {
     pub contracted_kva: Vec<f64>,
     /// Whether to keep some weeks and loads out of training, to score the policy on.
     pub hold_out: bool,
+    /// Whether a training episode takes its prices from other days than its load and PV. A policy then cannot tell the
+    /// day by its prices, and learn by heart what followed.
+    pub mix_days: bool,
     /// The length of an episode.
     #[schemars(range(min = 1, max = 8784))]
     pub episode_hours: u32,
@@ -145,6 +148,7 @@ impl Default for Settings {
             scaling: Scaling::None,
             contracted_kva: vec![3.45, 4.6, 5.75, 6.9, 10.35],
             hold_out: true,
+            mix_days: false,
             episode_hours: 168,
             forecast_hours: 24,
             forecast: Forecast::Exact,
