@@ -18,8 +18,10 @@ pub(crate) fn read_cells(bytes: &[u8], format: &Format) -> Result<Cells> {
     }
     let cells =
         if bytes.starts_with(ZIP_SIGNATURE) { workbook::read(bytes, format)? } else { read_text(bytes, format)? };
-    let rearranged =
-        if nem12::is_nem12(&cells) { Some(nem12::read(&cells)?) } else { day_sheet::read(&cells, format)? };
+    let rearranged = match nem12::read(&cells)? {
+        None => day_sheet::read(&cells, format)?,
+        table => table,
+    };
     let Some(mut table) = rearranged else { return Ok(cells) };
     table.notes.extend(cells.notes);
     Ok(table)

@@ -159,7 +159,8 @@ fn read_entries(text: &str) -> Result<Vec<FeedEntry>> {
                 entry.set(&open_elements, content.trim()).ok_or_else(|| damaged(&"a number was expected"))?
             }
             Event::End(_) => {
-                if open_elements.pop().is_some_and(|name| name == "entry") {
+                let closed = open_elements.pop();
+                if closed.as_deref() == Some("entry") {
                     entries.push(std::mem::take(&mut entry));
                 }
             }

@@ -97,6 +97,8 @@ impl<'a> Layout<'a> {
             };
             names.push(name.split_whitespace().collect::<Vec<_>>().join(" "));
         }
+        // A column of dates needs no name, even as the last.
+        names.resize(names.len().max(self.date_column.map_or(0, |column| column + 1)), String::new());
         Header { first_row, names }
     }
 

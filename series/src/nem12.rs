@@ -13,6 +13,7 @@ use crate::unit::Unit;
 
 /// The market keeps this time all year, in every state.
 const MARKET_TIME: &str = "+10:00";
+const MAX_TITLE_ROWS: usize = 5;
 /// These are the places of cells in a `200` line.
 const METER_CELL: usize = 1;
 const SUFFIX_CELL: usize = 4;
@@ -29,14 +30,18 @@ struct Channel {
     step: i64,
 }
 
-pub(crate) fn is_nem12(cells: &Cells) -> bool {
-    cells.row_count() > 1
-        && ((cells.get(0, 0) == "100" && cells.get(0, 1).eq_ignore_ascii_case("NEM12"))
-            || (cells.get(0, 0) == "200" && cells.get(1, 0) == "300" && cells.width(1) > 24 && cells.width(0) < 12))
+/// Finds the first record, which a spreadsheet may have put a few lines before. Some files lack their `100` line.
+fn first_record(cells: &Cells) -> Option<usize> {
+    (0..cells.row_count().saturating_sub(1).min(MAX_TITLE_ROWS)).find(|&row| match cells.get(row, 0) {
+        "100" => cells.get(row, 1).eq_ignore_ascii_case("NEM12"),
+        "200" => cells.get(row + 1, 0) == "300" && cells.width(row + 1) > 24 && cells.width(row) < 12,
+        _ => false,
+    })
 }
 
-/// Turns the file's cells into a table with a column for each channel.
-pub(crate) fn read(cells: &Cells) -> Result<Cells> {
+/// Turns a NEM12 file's cells into a table with a column for each channel. Any other file gives nothing.
+pub(crate) fn read(cells: &Cells) -> Result<Option<Cells>> {
+    let Some(first_row) = first_record(cells) else { return Ok(None) };
     let mut meters =
         (0..cells.row_count()).filter(|&row| cells.get(row, 0) == "200").map(|row| cells.get(row, METER_CELL));
     let first_meter = meters.next();
@@ -44,7 +49,7 @@ pub(crate) fn read(cells: &Cells) -> Result<Cells> {
     let mut channels = Channels::default();
     let mut channel = None;
     let mut day = None;
-    for row in 0..cells.row_count() {
+    for row in first_row..cells.row_count() {
         match (cells.get(row, 0), channel, day) {
             ("200", ..) => {
                 channel = Some(read_channel(cells, row, has_several_meters, &mut channels)?);
@@ -56,7 +61,7 @@ pub(crate) fn read(cells: &Cells) -> Result<Cells> {
             _ => return Err(damaged(cells, row, "is not a NEM12 record, or is out of place")),
         }
     }
-    channels.into_cells(MARKET_TIME)
+    channels.into_cells(MARKET_TIME).map(Some)
 }
 
 fn damaged(cells: &Cells, row: usize, fault: &str) -> Error {

@@ -74,12 +74,16 @@ fn zone_in(text: &str) -> Option<String> {
     let without_spaces = text.replace(" +", "+").replace(" -", "-");
     let tokens = || without_spaces.split(|c: char| c.is_whitespace() || "()[],;".contains(c));
     let named = tokens().find(|token| token.contains('/') && find_zone(token).is_some());
+    // Outside brackets, `west` or `est` in small letters is more likely a plain word.
+    let (plain, bracketed) = text.split_at(text.find(['(', '[']).unwrap_or(text.len()));
+    let spelled = format!("{plain}{}", bracketed.to_uppercase());
     let is_mentioned = |region: &&Region| {
         let is_abbreviation = |word: &str| region.abbreviations.split(' ').any(|known| known == word);
-        text.split(|c: char| !c.is_alphabetic()).any(is_abbreviation) || text.to_lowercase().contains(region.full_name)
+        spelled.split(|c: char| !c.is_alphabetic()).any(is_abbreviation)
+            || text.to_lowercase().contains(region.full_name)
     };
     let region = || REGIONS.iter().find(is_mentioned).map(|region| region.zone);
-    let offset = || tokens().find(|token| token.starts_with(['U', 'G']) && parse_utc_offset(token).is_some());
+    let offset = || tokens().find(|token| token.starts_with(['U', 'u', 'G', 'g']) && parse_utc_offset(token).is_some());
     named.or_else(region).or_else(offset).map(str::to_owned)
 }
 

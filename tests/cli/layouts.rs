@@ -124,6 +124,7 @@ fn a_zone_is_found_wherever_it_is_stated() {
     for (header, cells, first) in [
         ("Time (UTC+2),Use", "1", "2023-12-31T22"),
         ("Time (Europe/Helsinki),Use", "1", "2023-12-31T22"),
+        ("mtu (cet/cest),use", "1", "2023-12-31T23"),
         ("Zeit (MEZ/MESZ),Use", "1", "2023-12-31T23"),
         ("Time (Pacific Time),Use", "1", "2024-01-01T08"),
         ("Time zone,America/Denver\n\nTime,Use", "1", "2024-01-01T07"),
