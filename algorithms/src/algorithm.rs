@@ -2,69 +2,20 @@
 
 use rollgrid_common::settings::Settings;
 use rollgrid_common::spec::WARM_START;
-use rollgrid_common::{Control, Error, Metrics, Result, Spaces, text};
+use rollgrid_common::{Control, Error, Metrics, Result, Spaces};
 use rollgrid_envs::Env;
-use rollgrid_nn::Kernels;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::imitation::{Imitation, Student};
+use crate::jobs::{Jobs, TrialSetup};
 use crate::policy::Policy;
 use crate::progress::Progress;
-
-/// The most weights in a trial's networks.
-pub(crate) const MAX_WEIGHTS: u64 = 50_000_000;
-/// The most numbers in the data of one iteration, which a job may have to carry.
-pub(crate) const MAX_NUMBERS: u64 = 250_000_000;
-/// The most numbers in a replay buffer, which take 16 GB. That is ten million steps of MuJoCo's Humanoid.
-pub(crate) const MAX_REPLAY_NUMBERS: u64 = 4_000_000_000;
 
 /// A value that can be stored and sent.
 pub(crate) trait Data: Serialize + DeserializeOwned + Send + 'static {}
 
 impl<T: Serialize + DeserializeOwned + Send + 'static> Data for T {}
-
-/// What an algorithm is built for. The coordinator has these too, though it has no environment.
-#[derive(Clone)]
-pub(crate) struct TrialSetup {
-    pub seed: u64,
-    pub spaces: Spaces,
-    pub kernels: Kernels,
-}
-
-/// Jobs that may run at the same time.
-pub(crate) struct Jobs<J> {
-    pub jobs: Vec<J>,
-    /// How many there would have been with unlimited parallelism.
-    pub max_parallelism: usize,
-    /// Whether they are the learner's, and so need its device.
-    pub is_learning: bool,
-}
-
-impl<J> Jobs<J> {
-    pub fn map<K>(self, wrap: impl FnMut(J) -> K) -> Jobs<K> {
-        Jobs {
-            jobs: self.jobs.into_iter().map(wrap).collect(),
-            max_parallelism: self.max_parallelism,
-            is_learning: self.is_learning,
-        }
-    }
-
-    /// Divides `count` independent items between at most `parallelism` jobs.
-    pub fn split(count: usize, parallelism: usize, job: impl FnMut(std::ops::Range<usize>) -> J) -> Self {
-        let parts = parallelism.clamp(1, count);
-        Self {
-            jobs: (0..parts).map(|index| equal_part(count, parts, index)).map(job).collect(),
-            max_parallelism: count,
-            is_learning: false,
-        }
-    }
-}
-
-/// The `index`th of `parts` nearly equal pieces of `0..count`.
-pub(crate) fn equal_part(count: usize, parts: usize, index: usize) -> std::ops::Range<usize> {
-    count * index / parts..count * (index + 1) / parts
-}
 
 /// What one iteration did.
 pub(crate) struct IterationSummary {
@@ -161,22 +112,8 @@ pub(crate) fn needs_no_rivals(spaces: &Spaces) -> Option<&'static str> {
     spaces.agents.iter().any(|agent| agent.is_rival).then_some("an environment without rival agents")
 }
 
-/// The error for an output of another kind than its job.
-pub(crate) fn unexpected_output() -> Error {
-    Error::failure("a worker answered with the result of another kind of job")
-}
-
 /// The error for a warm start whose networks have another shape.
 pub(crate) fn mismatched_networks() -> Error {
     Error::setting(WARM_START, "is a run with other networks")
         .help("give this run the same settings for their shape, such as `hidden`")
-}
-
-/// Refuses a size past its limit, blaming the setting `key`.
-pub(crate) fn check_size(key: &str, what: &str, size: u64, limit: u64) -> Result<()> {
-    if size <= limit {
-        return Ok(());
-    }
-    let (size, limit) = (text::grouped(size), text::grouped(limit));
-    Err(Error::setting(key, format!("leads to {size} {what}, and the limit is {limit}")).help("lower it"))
 }

@@ -4,7 +4,7 @@ use rollgrid_common::{DesignParameter, Purpose, Spaces, Stream};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::TrialSetup;
+use crate::jobs::TrialSetup;
 
 /// Whether the design is learned, and if so, where its search starts.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]

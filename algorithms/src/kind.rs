@@ -7,8 +7,9 @@ use rollgrid_common::spec::Spec;
 use rollgrid_common::{Blob, Packet, Result, Spaces};
 use serde_json::Value;
 
-use crate::algorithm::{Algorithm, TrialSetup};
+use crate::algorithm::Algorithm;
 use crate::checkpoint::WarmStartFile;
+use crate::jobs::TrialSetup;
 use crate::tailoring::Tailoring;
 use crate::trial::{Trainer, TypedTrainer};
 

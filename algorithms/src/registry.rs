@@ -7,9 +7,9 @@ use rollgrid_common::{Error, Result, Spaces, text};
 use rollgrid_envs::{Env, EnvKind, Environment};
 use rollgrid_nn::Kernels;
 
-use crate::algorithm::TrialSetup;
 use crate::builtin::builtin;
 use crate::defaults;
+use crate::jobs::TrialSetup;
 use crate::kind::AlgorithmKind;
 use crate::trial::Trainer;
 

@@ -5,7 +5,8 @@ use rollgrid_common::{Control, Packet, settings};
 use rollgrid_nn::{Kernels, UpdateLog};
 use serde_json::{Value, json};
 
-use crate::algorithm::{Algorithm, TrialSetup};
+use crate::algorithm::Algorithm;
+use crate::jobs::TrialSetup;
 use crate::learner::{Output, Phase};
 use crate::{Progress, Registry, episodic, off_policy, on_policy};
 

@@ -7,10 +7,11 @@ use rollgrid_common::{Control, Error, Metrics, Packet, Result, Spaces};
 use rollgrid_envs::Env;
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{Algorithm, Jobs, unexpected_output};
+use crate::algorithm::Algorithm;
 use crate::checkpoint::{Checkpoint, CheckpointHeader, WarmStartFile, read_imitation, read_state};
 use crate::imitation;
 use crate::info::EpisodeInfos;
+use crate::jobs::{Jobs, unexpected_output};
 use crate::policy::Policy;
 use crate::progress::Progress;
 

@@ -23,8 +23,8 @@ pub fn describe_defeat(merit: &str, score: f64, baselines: &[BaselineScores]) ->
     let &(best, _) = winners.first()?;
     let scores: Vec<_> = winners.iter().map(|&(name, other)| format!("`{name}` gets {}", rounded(other))).collect();
     Some(format!(
-        "the policy loses to a baseline that could be deployed: its {merit} is {}, and {}. Use `{best}` in its place, train \
-         for longer, or start from it with `algorithm.demonstrations.baseline`",
+        "the policy loses to a baseline that could be deployed: its {merit} is {}, and {}. Use `{best}` in its place, \
+         unless more training or more `algorithm.demonstrations` of it close the gap",
         rounded(score),
         scores.join(", ")
     ))

@@ -10,7 +10,7 @@ use crate::clock::{Calendar, Clock};
 use crate::number::MAX_MAGNITUDE;
 use crate::periods;
 use crate::plausibility::{Findings, Profile, Role};
-use crate::request::{FileSetting, ResolvedRequest, SeriesRequest};
+use crate::request::{FileSetting, Input, ResolvedRequest, SeriesRequest};
 use crate::series::Series;
 use crate::settings::Format;
 use crate::time::{HOUR, format_duration, format_time};
@@ -79,14 +79,6 @@ impl Aligned {
     pub fn take_values(&mut self, key: &str) -> Vec<f64> {
         self.take_columns(key).pop().map(|column| column.values).unwrap_or_default()
     }
-}
-
-/// A series as it was read, before resampling.
-pub(crate) struct Input<'a> {
-    resolved: &'a ResolvedRequest<'a>,
-    /// This names its file, or its files.
-    pub file: String,
-    pub series: Series,
 }
 
 /// Reads each requested series from its own file, or else from `shared_file`, and resamples all to the time that they

@@ -3,7 +3,6 @@
 use jiff::tz::{Offset, TimeZone, TimeZoneDatabase};
 
 use crate::time::{DAY, HOUR, midnight, to_datetime, to_timestamp};
-use crate::time_axis::Entry;
 use crate::timestamp::parse_utc_offset;
 
 /// What is known of the clock on the wall.
@@ -26,16 +25,16 @@ pub(crate) struct OffsetChange {
 }
 
 impl Clock {
-    /// Gives the clock of a file with these entries, which are read in `zone` if there is one.
-    pub fn of(zone: Option<TimeZone>, entries: &[Entry]) -> Self {
+    /// Gives the clock of a file that is read in `zone`, or else has these wall-clock times with their offsets.
+    pub fn of(zone: Option<TimeZone>, times: impl Iterator<Item = (i64, Option<i32>)>) -> Self {
         if let Some(zone) = zone {
             return if zone == TimeZone::UTC || zone.iana_name() == Some("UTC") { Self::Utc } else { Self::Zone(zone) };
         }
         let mut changes = Vec::<OffsetChange>::new();
-        for entry in entries {
-            let Some(seconds) = entry.utc_offset else { return Self::Unzoned };
+        for (wall_clock, utc_offset) in times {
+            let Some(seconds) = utc_offset else { return Self::Unzoned };
             if changes.last().is_none_or(|last| last.seconds != seconds) {
-                changes.push(OffsetChange { from: entry.wall_clock - i64::from(seconds), seconds });
+                changes.push(OffsetChange { from: wall_clock - i64::from(seconds), seconds });
             }
         }
         changes.sort_by_key(|change| change.from);

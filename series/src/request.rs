@@ -40,6 +40,14 @@ pub(crate) struct ResolvedRequest<'a> {
     pub source: Source,
 }
 
+/// A series as it was read, before resampling.
+pub(crate) struct Input<'a> {
+    pub resolved: &'a ResolvedRequest<'a>,
+    /// This names its file, or its files.
+    pub file: String,
+    pub series: Series,
+}
+
 /// A file to read, with the dotted key of the setting that names it.
 pub(crate) struct FileSetting<'a> {
     pub key: String,

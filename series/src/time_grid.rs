@@ -2,7 +2,7 @@
 
 use rollgrid_common::{Error, Result};
 
-use crate::align::Input;
+use crate::request::Input;
 use crate::time::{DAY, HOUR, MINUTE, format_duration, format_time};
 
 const MAX_STEPS: i64 = 20_000_000;

@@ -79,7 +79,7 @@ impl Timeline {
             duplicates,
             step,
             stamps,
-            clock: Clock::of(zone, &entries),
+            clock: Clock::of(zone, entries.iter().map(|entry| (entry.wall_clock, entry.utc_offset))),
             stated_zone: None,
             lacks_year,
             time_columns,

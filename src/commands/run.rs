@@ -77,7 +77,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     for worker in workers {
         tokio::spawn(worker.run(vec![route.clone()]));
     }
-    console::report(format_args!("{}: {}", path.display(), what_comes_next(&submitted, context)));
+    console::report(format_args!("{}: {}", path.display(), what_comes_next(&submitted, &file.recipe, context)));
 
     let mut display = ProgressDisplay::new(file.recipe.spec.stop.clone());
     let finished = tokio::select! {
@@ -117,10 +117,14 @@ fn make_workers(count: u32, file: &SpecFile, context: &Context) -> Result<Vec<Wo
     workers.collect::<Result<_>>().map_err(|error| file.source.locate(error.about("algorithm.device")))
 }
 
-fn what_comes_next(submitted: &RunStatus, context: &Context) -> String {
+fn what_comes_next(submitted: &RunStatus, recipe: &Recipe, context: &Context) -> String {
     let steps: u64 = submitted.trials.iter().flat_map(|trial| trial.progress).map(|progress| progress.steps).sum();
+    let imitates = recipe.spec.algorithm.settings.get("demonstrations").is_some_and(|table| table.is_object());
     match steps {
         _ if submitted.state().has_ended() => "nothing is left to train".to_owned(),
+        0 if imitates => {
+            format!("training with {} kernels; imitation comes first, and counts no steps", context.kernels.name())
+        }
         0 => format!("training with {} kernels", context.kernels.name()),
         _ => format!("resuming from {} steps", text::grouped(steps)),
     }

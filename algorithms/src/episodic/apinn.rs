@@ -18,9 +18,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::method::{EpisodicMethod, StepContext};
-use crate::algorithm::{MAX_WEIGHTS, TrialSetup, check_size};
 use crate::imitation;
+use crate::jobs::TrialSetup;
 use crate::learner::{EpochBatch, Learner, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, UpdatePlan};
+use crate::limits::{MAX_WEIGHTS, check_size};
 use crate::progress::Progress;
 use crate::rollout::observe_random_play;
 use crate::schedule::Schedule;

@@ -8,7 +8,8 @@ use rollgrid_nn::{Interpreter, Samples};
 use serde::{Deserialize, Serialize};
 
 use super::method::{EpisodicMethod, StepContext};
-use crate::algorithm::{MAX_NUMBERS, TrialSetup, check_size};
+use crate::jobs::TrialSetup;
+use crate::limits::{MAX_NUMBERS, check_size};
 use crate::progress::Progress;
 
 /// The input of a job that plays episodes.

@@ -25,10 +25,11 @@ use serde_json::{Value, json};
 
 use super::distribution::{ActionDistribution, Sampling};
 use super::method::{EpisodicMethod, StepContext};
-use crate::algorithm::{MAX_WEIGHTS, TrialSetup, check_size};
 use crate::design::{Design, DesignSearch};
 use crate::imitation;
+use crate::jobs::TrialSetup;
 use crate::learner::{EpochBatch, Learner, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, UpdatePlan};
+use crate::limits::{MAX_WEIGHTS, check_size};
 use crate::outputs::continuous_action;
 use crate::progress::Progress;
 use crate::schedule::Schedule;

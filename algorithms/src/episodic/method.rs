@@ -5,7 +5,7 @@ use rollgrid_common::{Result, Spaces, Stream};
 use rollgrid_envs::{Env, VecEnv};
 use rollgrid_nn::Program;
 
-use crate::algorithm::TrialSetup;
+use crate::jobs::TrialSetup;
 use crate::learner::{EpochBatch, Learner, LearnerSettings, Loss, UpdatePlan};
 use crate::progress::Progress;
 

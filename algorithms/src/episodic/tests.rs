@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::desga::Desga;
 use super::method::EpisodicMethod;
 use super::training::{Episodic, State};
-use crate::algorithm::{Algorithm, TrialSetup};
+use crate::algorithm::Algorithm;
+use crate::jobs::TrialSetup;
 use crate::learner::{Output, Phase};
 use crate::{Progress, Registry};
 

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::collect::{Collector, EpisodesJob, Trajectory};
 use super::method::EpisodicMethod;
-use crate::algorithm::{Algorithm, IterationSummary, Jobs, TrialSetup, mismatched_networks, needs_no_rivals};
+use crate::algorithm::{Algorithm, IterationSummary, mismatched_networks, needs_no_rivals};
 use crate::imitation::{Imitation, Student};
+use crate::jobs::{Jobs, TrialSetup};
 use crate::learner::{self, EpochBatch, LearnerState, Phase, PlanProgress};
 use crate::normaliser::Moments;
 use crate::policy::Policy;

@@ -14,7 +14,7 @@ use serde_json::json;
 
 use super::network::{Network, NetworkCandidate, NetworkSettings};
 use super::search::{FitnessSettings, Search, SearchReport, ranking, step_budget_defaults};
-use crate::algorithm::TrialSetup;
+use crate::jobs::TrialSetup;
 use crate::policy::PolicyModel;
 use crate::tailoring::{Condition, Tailoring};
 

@@ -4,9 +4,9 @@ use rollgrid_common::{Control, Result};
 use rollgrid_envs::{Env, EnvSnapshot, Step};
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::TrialSetup;
 use crate::episodic::check_whole_episode;
 use crate::evaluation::play_until;
+use crate::jobs::TrialSetup;
 use crate::normaliser::{Moments, ObservationScaler};
 use crate::policy::{Actor, PolicyModel};
 

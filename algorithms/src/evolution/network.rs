@@ -6,8 +6,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::search::FitnessSettings;
-use crate::algorithm::{MAX_WEIGHTS, TrialSetup, check_size, mismatched_networks};
+use crate::algorithm::mismatched_networks;
 use crate::design::{Design, DesignSearch};
+use crate::jobs::TrialSetup;
+use crate::limits::{MAX_WEIGHTS, check_size};
 use crate::outputs::continuous_action;
 use crate::policy::PolicyModel;
 

@@ -8,7 +8,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::algorithm::{Data, TrialSetup};
+use crate::algorithm::Data;
+use crate::jobs::TrialSetup;
 use crate::policy::PolicyModel;
 
 /// These settings say how candidates are evaluated. Every evolutionary algorithm has them.

@@ -13,7 +13,6 @@
 
 mod file;
 pub(crate) mod loss;
-mod settings;
 
 use std::ops::Range;
 
@@ -23,13 +22,14 @@ use rollgrid_envs::{Env, Episode};
 use rollgrid_nn::{GradientStep, UpdateOp};
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{Jobs, MAX_NUMBERS, TrialSetup, check_size};
+use crate::demonstrations::{DEMONSTRATIONS, Demonstrations};
+use crate::jobs::{Jobs, TrialSetup};
 use crate::learner::{
     self, EpochBatch, Learner, LearnerSettings, LearnerState, Loss, ONLY_LOSS, Phase, PlanProgress, UpdatePlan,
 };
+use crate::limits::{MAX_NUMBERS, check_size};
 use crate::normaliser::Normalisers;
 use crate::policy::{Actor, Policy};
-pub(crate) use settings::{DEMONSTRATIONS, Demonstrations};
 
 /// The episodes of round r are those of an environment with this index plus r, which no algorithm has.
 const FIRST_ENV_INDEX: u64 = 1 << 32;

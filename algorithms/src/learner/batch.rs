@@ -6,7 +6,7 @@ use rollgrid_common::{Shared, Stream};
 use rollgrid_nn::{Kernels, SampleTable};
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::equal_part;
+use crate::jobs::equal_part;
 
 /// A sequence of samples, in a form that is cheap to send. A minibatch is a range of positions in the sequence.
 pub(crate) trait Batch: Clone {

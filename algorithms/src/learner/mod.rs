@@ -14,8 +14,8 @@ use rollgrid_nn::{Adam, Backend, Gradient, GradientStep, Kernels, UpdateLog, Upd
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::{Jobs, equal_part, unexpected_output};
-use crate::imitation::Demonstrations;
+use crate::demonstrations::Demonstrations;
+use crate::jobs::{Jobs, equal_part, unexpected_output};
 pub(crate) use batch::{Batch, EpochBatch, TableBuffers};
 pub(crate) use loss::{Loss, LossDefinition, ONLY_LOSS};
 pub(crate) use phase::Phase;

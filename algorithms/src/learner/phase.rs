@@ -3,7 +3,7 @@
 use rollgrid_common::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::algorithm::unexpected_output;
+use crate::jobs::unexpected_output;
 
 /// A job, or a job's output, of either phase. All the jobs of one round are of the same phase.
 #[derive(Serialize, Deserialize)]

@@ -10,7 +10,7 @@ use super::d3pg::make_n_step;
 use super::method::{ExplorationContext, OffPolicyMethod};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
-use crate::algorithm::TrialSetup;
+use crate::jobs::TrialSetup;
 use crate::normaliser::ObservationScaler;
 use crate::rollout::{EnvState, RolloutEnd, RolloutEnvs};
 

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::agents::{AgentView, agent_views};
 use super::network::{Network, NetworkShape, WeightLayout, WeightSet};
 use super::sample::Fields;
-use super::settings::OffPolicySettings;
-use super::value_head::{CriticLoss, ValueHead};
+use super::settings::{CriticLoss, OffPolicySettings};
+use super::value_head::ValueHead;
 use crate::imitation::loss;
 use crate::learner::{Loss, LossDefinition};
 

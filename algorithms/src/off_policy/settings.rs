@@ -6,7 +6,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::value_head::CriticLoss;
 use crate::learner::LearnerSettings;
 use crate::schedule::Schedule;
 use crate::tailoring::{Condition, Tailoring};
@@ -77,6 +76,14 @@ pub(crate) struct OffPolicySettings {
     pub online: bool,
     #[serde(flatten)]
     pub learner: LearnerSettings,
+}
+
+/// The losses that a value of one number can be trained with.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum CriticLoss {
+    Squared,
+    Huber,
 }
 
 impl Default for OffPolicySettings {

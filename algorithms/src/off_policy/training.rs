@@ -17,13 +17,12 @@ use super::replay::{Preprocessing, ReplayBatch, ReplayBuffer};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::transitions::Transitions;
-use crate::algorithm::{
-    Algorithm, IterationSummary, Jobs, MAX_NUMBERS, MAX_REPLAY_NUMBERS, MAX_WEIGHTS, TrialSetup, check_size,
-    mismatched_networks,
-};
+use crate::algorithm::{Algorithm, IterationSummary, mismatched_networks};
 use crate::averaging::WeightAverage;
 use crate::imitation::{self, Imitation, Student};
+use crate::jobs::{Jobs, TrialSetup};
 use crate::learner::{self, Learner, LearnerState, Phase, PlanProgress, UpdatePlan};
+use crate::limits::{MAX_NUMBERS, MAX_REPLAY_NUMBERS, MAX_WEIGHTS, check_size};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
 use crate::progress::Progress;

@@ -8,20 +8,11 @@
 
 use rollgrid_common::{Error, Result};
 use rollgrid_nn::{Graph, Var};
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::d3pg::{self, Support};
-use super::settings::OffPolicySettings;
+use super::settings::{CriticLoss, OffPolicySettings};
 use crate::choices::masked;
-
-/// The losses that a value of one number can be trained with.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum CriticLoss {
-    Squared,
-    Huber,
-}
 
 /// Interprets the estimates of a critic or a Q-network.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::agents::Agents;
 use super::networks::Networks;
 use super::sample::{Fields, StepOutcome};
-use crate::algorithm::TrialSetup;
+use crate::jobs::TrialSetup;
 use crate::normaliser::ObservationScaler;
 use crate::rollout::{EnvState, RolloutEnd, RolloutEnvs};
 

@@ -8,13 +8,12 @@ use super::collect::{Collector, Rollout, RolloutJob};
 use super::networks::{ActorCritic, Networks};
 use super::ppo::{self, FieldMoments, Settings};
 use super::sample::{AgentFields, Fields, StepOutcome};
-use crate::algorithm::{
-    Algorithm, IterationSummary, Jobs, MAX_NUMBERS, MAX_WEIGHTS, TrialSetup, check_size, mismatched_networks,
-    needs_no_rivals,
-};
+use crate::algorithm::{Algorithm, IterationSummary, mismatched_networks, needs_no_rivals};
 use crate::averaging::WeightAverage;
 use crate::imitation::{self, Imitation, Student};
+use crate::jobs::{Jobs, TrialSetup};
 use crate::learner::{self, EpochBatch, Learner, LearnerState, Phase, PlanProgress};
+use crate::limits::{MAX_NUMBERS, MAX_WEIGHTS, check_size};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
 use crate::progress::Progress;

@@ -14,7 +14,8 @@ use serde_json::{Value, json};
 
 use super::network::{Network, NetworkCandidate, NetworkSettings};
 use super::search::{FitnessSettings, Search, SearchReport, step_budget_defaults};
-use crate::algorithm::{MAX_NUMBERS, TrialSetup, check_size};
+use crate::jobs::TrialSetup;
+use crate::limits::{MAX_NUMBERS, check_size};
 use crate::policy::PolicyModel;
 use crate::tailoring::{Condition, Tailoring};
 pub use optimiser::Cma;

@@ -12,8 +12,10 @@ use rollgrid_common::{ActionSpace, Error, Purpose, Result, Spaces, Stream};
 use serde::{Deserialize, Serialize};
 
 use super::search::{FitnessSettings, Search, SearchReport, ranking};
-use crate::algorithm::{MAX_WEIGHTS, TrialSetup, check_size, mismatched_networks};
+use crate::algorithm::mismatched_networks;
 use crate::circuit::{NodeActivation, Reading, Readout};
+use crate::jobs::TrialSetup;
+use crate::limits::{MAX_WEIGHTS, check_size};
 use crate::outputs::{OutputKind, output_kinds};
 use crate::policy::PolicyModel;
 use compile::compile;
