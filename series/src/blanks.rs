@@ -2,11 +2,15 @@
 //!
 //! A column may have a longer step than its table, or leave its zeros out.
 
+use crate::keywords::mentions;
 use crate::localise::Interval;
 use crate::settings::{Fill, Stamps};
 use crate::spacing::Spacing;
 use crate::time::{DAY, HOUR, format_duration};
 use crate::timed_table::{Reading, TimedTable};
+
+/// A column that is named with one of these is zero for hours on any day.
+const OFTEN_ZERO_WORDS: &str = "pv solar produced production generation export exported injection einspeisung";
 
 /// Lengthens the readings of a column that has a value only in every so many rows. Gives a note if it has.
 pub(crate) fn stretch(TimedTable { timeline, .. }: &TimedTable, readings: &mut [Reading]) -> Option<String> {
@@ -40,8 +44,11 @@ pub(crate) fn stretch(TimedTable { timeline, .. }: &TimedTable, readings: &mut [
 
 /// Returns the length of the longest gap that stands for zeros, or nothing if gaps are missing values.
 ///
-/// Unless the user says, they are zeros if they come about daily, the column has hardly any written zeros, and either it
-/// fades out before them as PV does, or another column takes turns with it as export does with import.
+/// Unless the user says, they are zeros if they recur, the column has hardly any written zeros, and one of these holds:
+///
+/// - Another column takes turns with it, as export does with import.
+/// - Its name says that it must have zeros.
+/// - It fades out before them, as PV does.
 pub(crate) fn longest_zero_gap(
     timed_table: &TimedTable,
     column: usize,
@@ -61,6 +68,10 @@ pub(crate) fn longest_zero_gap(
     // A tariff's column may be blank for a whole weekend, and that of the export for a dark month.
     if 30 * gaps.len() as i64 >= days && takes_turns(timed_table, column) {
         return Some(i64::MAX);
+    }
+    let is_often_zero = mentions(&timed_table.table.names()[column], OFTEN_ZERO_WORDS);
+    if is_often_zero && written_zeros == 0 && 2 * gaps.len() as i64 >= days {
+        return Some(DAY);
     }
     let mean_size = |values: Vec<f64>| values.iter().map(|value| value.abs()).sum::<f64>() / values.len() as f64;
     let nights: Vec<_> =

@@ -91,7 +91,8 @@ pub(crate) fn fill(table: &Table, name: &str, readings: &[Reading], filling: Fil
         let line = table.row(gap.next_row).line();
         notes.push(format!(
             "`{name}` has {missing_steps} missing values, filled with straight lines; \
-             the longest gap is {length}, before line {line}"
+             the longest gap is {length}, before line {line}; if they mean zero, set {}",
+            table.format.key("fill")
         ));
     }
     Ok(Gapless { spans, missing_steps, notes })

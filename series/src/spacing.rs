@@ -4,6 +4,8 @@ use crate::time::{DAY, HOUR};
 
 /// So many equal distances in a row are a step of the file's, and not gaps.
 const MIN_REGULAR_RUN: usize = 12;
+/// Fewer are enough for hours among much shorter steps, since faults would hardly leave just the full hours.
+const MIN_HOURLY_RUN: usize = 4;
 
 /// What the distances between neighbouring times show of a file's step.
 pub(crate) struct Spacing {
@@ -30,7 +32,10 @@ impl Spacing {
     /// Follows the step through the file. `median_step` stands in where no run of distances shows one.
     pub fn analyse(distances: &[i64], median_step: i64) -> Self {
         let runs = || distances.chunk_by(|a, b| a == b);
-        let is_regular = |run: &[i64]| run.len() >= MIN_REGULAR_RUN && run[0] <= DAY;
+        let is_regular = |run: &[i64]| {
+            let is_hourly = run[0] == HOUR && median_step <= HOUR / 4;
+            run[0] <= DAY && run.len() >= if is_hourly { MIN_HOURLY_RUN } else { MIN_REGULAR_RUN }
+        };
         let mut step = runs().find(|run| is_regular(run)).map_or(median_step, |run| run[0]);
         let mut spacing =
             Self { lengths: Vec::with_capacity(distances.len()), off_grid: Vec::new(), first_change: None };

@@ -55,7 +55,7 @@ fn stated_name(table: &Table) -> Option<String> {
     for (column, name) in table.names().iter().enumerate() {
         let cell = table.typical_row().text(column);
         let has_times = timestamp::parse(cell).is_some() || mentions(name, TIME_WORDS) || mentions(name, "hour hours");
-        if let Some(zone) = zone_in(name).filter(|_| has_times) {
+        if let Some(zone) = zone_in(name, 0).filter(|_| has_times) {
             return Some(zone);
         }
         if mentions(name, ZONE_WORDS) && cell.contains('/') && find_zone(cell).is_some() {
@@ -65,22 +65,24 @@ fn stated_name(table: &Table) -> Option<String> {
     let mut remarks = table.titles_and_footers().into_iter().map(|cells| cells.join(" "));
     remarks.find_map(|remark| {
         let utc = || mentions(&remark, "utc gmt").then(|| "UTC".to_owned());
-        mentions(&remark, ZONE_WORDS).then(|| zone_in(&remark).or_else(utc))?
+        // Outside brackets, `west` or `est` in small letters is more likely a plain word.
+        let bracket = remark.find(['(', '[']).unwrap_or(remark.len());
+        mentions(&remark, ZONE_WORDS).then(|| zone_in(&remark, bracket).or_else(utc))?
     })
 }
 
-/// Finds a zone's name, a region's time, or an offset like `UTC+1`.
-fn zone_in(text: &str) -> Option<String> {
+/// Finds a zone's name, a region's time, or an offset like `UTC+1`. From the byte `any_case_from` on, an abbreviation
+/// need not be in capitals.
+fn zone_in(text: &str, any_case_from: usize) -> Option<String> {
     let without_spaces = text.replace(" +", "+").replace(" -", "-");
     let tokens = || without_spaces.split(|c: char| c.is_whitespace() || "()[],;".contains(c));
     let named = tokens().find(|token| token.contains('/') && find_zone(token).is_some());
-    // Outside brackets, `west` or `est` in small letters is more likely a plain word.
-    let (plain, bracketed) = text.split_at(text.find(['(', '[']).unwrap_or(text.len()));
-    let spelled = format!("{plain}{}", bracketed.to_uppercase());
+    let spelled = text[..any_case_from].to_owned() + &text[any_case_from..].to_uppercase();
+    let seasons = [" standard", " daylight", " prevailing"];
+    let without_season = seasons.iter().fold(text.to_lowercase(), |text, season| text.replace(season, ""));
     let is_mentioned = |region: &&Region| {
         let is_abbreviation = |word: &str| region.abbreviations.split(' ').any(|known| known == word);
-        spelled.split(|c: char| !c.is_alphabetic()).any(is_abbreviation)
-            || text.to_lowercase().contains(region.full_name)
+        spelled.split(|c: char| !c.is_alphabetic()).any(is_abbreviation) || without_season.contains(region.full_name)
     };
     let region = || REGIONS.iter().find(is_mentioned).map(|region| region.zone);
     let offset = || tokens().find(|token| token.starts_with(['U', 'u', 'G', 'g']) && parse_utc_offset(token).is_some());

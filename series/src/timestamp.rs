@@ -193,10 +193,11 @@ impl<'a> Scanner<'a> {
     fn hour_range(&mut self) -> Option<i64> {
         self.skip_spaces_and(",");
         let from = self.number(1, 2)?;
+        self.rest = self.rest.trim_start_matches(".00");
         self.skip_spaces_and("h");
-        self.mark("-–")?;
-        self.skip_spaces();
+        self.range_mark()?;
         let to = self.number(1, 2)?;
+        self.rest = self.rest.trim_start_matches(".00");
         self.spaced_one_of(&["uhr", "h"]);
         (self.rest.is_empty() && from < 24 && (to == from + 1 || to == (from + 1) % 24)).then_some(from * HOUR)
     }
@@ -211,11 +212,20 @@ impl<'a> Scanner<'a> {
     /// Takes the second half of a range, such as ` - 13:15`.
     fn range_end(&mut self) -> Option<ParsedTime> {
         self.skip_spaces();
-        if self.mark("-–/").is_none() {
-            self.one_of(&["to", "bis"])?;
+        if self.mark("/").is_none() {
+            self.range_mark()?;
         }
         self.skip_spaces();
         self.date_and_time()
+    }
+
+    /// Takes the dash or the word between the ends of a range, and the spaces after it.
+    fn range_mark(&mut self) -> Option<()> {
+        if self.mark("-–").is_none() {
+            self.one_of(&["to", "bis"])?;
+        }
+        self.skip_spaces();
+        Some(())
     }
 
     /// Takes a date like `20240131`.

@@ -104,8 +104,17 @@ fn a_column_may_have_a_longer_step_than_its_table() {
 }
 
 #[test]
+fn a_few_hours_at_a_longer_step_are_no_gaps() {
+    let rows = |Time { row, day, hour }| match row {
+        20..25 => format!("2024-01-{day:02} {hour:02}:00,4"),
+        _ => [0, 15, 30, 45].map(|minute| format!("2024-01-{day:02} {hour:02}:{minute:02},1")).join("\n"),
+    };
+    assert_text_reads(&hourly_csv("Time,kWh", 72, rows), "", json!({ "kwh": 288, "missing": 0 }));
+}
+
+#[test]
 fn blank_cells_are_zeros_only_where_they_recur_as_zeros_do() {
-    let pv = three_days("Time,PV (kWh)", |time| {
+    let pv = three_days("Time,Roof (kWh)", |time| {
         ["", "0.1", "2", "3", "2", "0.1", ""][time.hour.clamp(9, 15) - 9].to_owned()
     });
     assert_text_reads(&pv, "", json!({ "kwh": 21.6, "first": "2024-01-01T00:00:00Z", "last": "2024-01-03T23:00:00Z" }));
@@ -117,6 +126,7 @@ fn blank_cells_are_zeros_only_where_they_recur_as_zeros_do() {
     let with_faults = three_days("Time,Use (kWh)", |time| if time.hour == 5 { "" } else { "1" }.to_owned());
     assert_text_reads(&with_faults, "", json!({ "kwh": 72, "missing": 3 }));
     assert_text_reads(&with_faults, "--fill zero", json!({ "kwh": 69 }));
+    assert_text_reads(&with_faults.replace("Use", "Export"), "", json!({ "kwh": 69 }));
 }
 
 #[test]
@@ -125,6 +135,8 @@ fn a_zone_is_found_wherever_it_is_stated() {
         ("Time (UTC+2),Use", "1", "2023-12-31T22"),
         ("Time (Europe/Helsinki),Use", "1", "2023-12-31T22"),
         ("mtu (cet/cest),use", "1", "2023-12-31T23"),
+        ("time_cet,use", "1", "2023-12-31T23"),
+        ("Time (Eastern Standard Time),Use", "1", "2024-01-01T05"),
         ("Zeit (MEZ/MESZ),Use", "1", "2023-12-31T23"),
         ("Time (Pacific Time),Use", "1", "2024-01-01T08"),
         ("Time zone,America/Denver\n\nTime,Use", "1", "2024-01-01T07"),
@@ -144,7 +156,9 @@ fn a_zone_is_found_wherever_it_is_stated() {
 
 #[test]
 fn hours_may_be_ranges() {
-    let ranges: [fn(usize) -> String; 3] = [
+    let ranges: [fn(usize) -> String; 5] = [
+        |hour| format!(";{hour} to {}", hour + 1),
+        |hour| format!(";{hour:02}.00 - {:02}.00", hour + 1),
         |hour| format!(";{hour:02}\u{a0}-\u{a0}{:02}", (hour + 1) % 24),
         |hour| format!(";{hour}h-{}h", hour + 1),
         |hour| format!(" {hour:02}-{:02}", hour + 1),

@@ -26,9 +26,11 @@ def expected(request, desk):
 
 
 def check_trials(found, stored):
-    """Later versions may add fields."""
+    """Later versions may add fields and metrics."""
     for new, old in zip(found["trials"], stored["trials"], strict=True):
-        assert new | old | {"train_seconds": 0} == new | {"train_seconds": 0}
+        assert new["metrics"] | old["metrics"] == new["metrics"]
+        ignored = {"train_seconds": 0, "metrics": None}
+        assert new | old | ignored == new | ignored
 
 
 def check_kept(found, stored):
