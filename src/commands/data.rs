@@ -52,12 +52,11 @@ impl clap::Args for Flags {
     fn augment_args(command: Command) -> Command {
         command.args(flag_schemas().into_iter().map(|(name, schema)| {
             let flag = name.replace('_', "-");
-            let help = if settings::takes_list(&schema) {
-                format!("{} Give the flag once for each.", super::schema::description(&schema))
+            let (action, help) = if settings::takes_list(&schema) {
+                (ArgAction::Append, format!("{} Give the flag once for each.", super::schema::description(&schema)))
             } else {
-                super::schema::explain(&schema).replace(" in quotes", "")
+                (ArgAction::Set, super::schema::explain(&schema).replace(" in quotes", ""))
             };
-            let action = if settings::takes_list(&schema) { ArgAction::Append } else { ArgAction::Set };
             Arg::new(name).long(flag).value_name("VALUE").allow_hyphen_values(true).action(action).help(help)
         }))
     }

@@ -144,19 +144,13 @@ fn show(status: &RunStatus, context: &Context) -> Result<ExitCode> {
 
 /// Shows a status. Its JSON has the fields of `more` too.
 fn show_with(status: &RunStatus, more: serde_json::Value, context: &Context) -> Result<ExitCode> {
-    warn(&status.warnings);
+    console::warnings(&status.warnings);
     summary::report_failures(status);
     let mut json = summary::to_json(status);
     for (name, value) in more.as_object().into_iter().flatten() {
         json[name] = value.clone();
     }
     context.finish(json, summary::to_text(status))
-}
-
-fn warn(warnings: &[String]) {
-    for warning in warnings {
-        console::report(format_args!("warning: {warning}"));
-    }
 }
 
 pub async fn status(arguments: StatusArguments, context: &Context) -> Result<ExitCode> {
@@ -167,7 +161,7 @@ pub async fn status(arguments: StatusArguments, context: &Context) -> Result<Exi
     let ListResponse { runs, warnings } =
         if arguments.run.is_none() { client.list().await? } else { ListResponse::default() };
     let Some(run) = arguments.run.as_ref().or(runs.last().map(|run| &run.id)) else {
-        warn(&warnings);
+        console::warnings(&warnings);
         return context.finish(json!({ "runs": [], "warnings": warnings }), "no run has been submitted");
     };
     let mut latest = client.status(run).await?;
@@ -178,7 +172,7 @@ pub async fn status(arguments: StatusArguments, context: &Context) -> Result<Exi
     if arguments.watch || arguments.run.is_some() {
         return show(&latest, context);
     }
-    warn(&latest.warnings);
+    console::warnings(&latest.warnings);
     let mut json = summary::to_json(&latest);
     json["runs"] = runs.iter().map(summary_json).collect();
     let rows: Vec<_> = runs.iter().map(|run| vec![run.id.clone(), run.state().name(), run.name.clone()]).collect();
@@ -192,7 +186,9 @@ pub async fn cancel(target: Target, context: &Context) -> Result<ExitCode> {
 pub async fn delete(target: Target, context: &Context) -> Result<ExitCode> {
     let run = Client::connect(&target.coordinators).await?.delete(&target.run).await?;
     if let Some(error) = &run.cleanup_error {
-        warn(&[format!("its data is still in the store, and the coordinator keeps trying to remove it: {error}")]);
+        console::warnings(&[format!(
+            "its data is still in the store, and the coordinator keeps trying to remove it: {error}"
+        )]);
     }
     let mut json = summary_json(&run);
     json["cleanup_error"] = run.cleanup_error.into();
