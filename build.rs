@@ -19,16 +19,9 @@ fn list_examples() -> io::Result<()> {
     fs::write(Path::new(&env::var_os("OUT_DIR").unwrap_or_default()).join("examples.rs"), list)
 }
 
-/// With the `torch` feature, makes the binary load all of libtorch from where it was found.
-///
-/// Nothing calls into `libtorch_cuda` by name, so a linker drops it unless told not to, and then no GPU is ever found.
-/// The flags of tch's own build script do not reach a binary that depends on it.
+/// With the `torch` feature, makes the binary load libtorch from where it was found.
 fn link_libtorch() {
     if let Ok(folder) = env::var("DEP_TCH_LIBTORCH_LIB") {
         println!("cargo:rustc-link-arg=-Wl,-rpath,{folder}");
-        if env::var("CARGO_CFG_TARGET_OS").is_ok_and(|system| system == "linux") {
-            println!("cargo:rustc-link-arg=-Wl,--no-as-needed");
-            println!("cargo:rustc-link-arg=-ltorch");
-        }
     }
 }

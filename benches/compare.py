@@ -1,20 +1,22 @@
-"""Prints rollgrid's speed as a ratio to each peer's: all on one core, taking turns, the median of three."""
+"""Prints a table of rollgrid's speed beside the fastest peer's: all on one core, taking turns, the median of three."""
 
 import argparse
 import json
+import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
 HERE = Path(__file__).parent
 ROUNDS = 3
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
+# RLtools is no faster with MKL than with OpenBLAS.
+ENVIRONMENT = os.environ | ONE_THREAD | {"RL_TOOLS_DISABLE_MKL": "1"}
 
 
 @dataclass
@@ -22,7 +24,9 @@ class Workload:
     """Its spec is `<name>.toml`, unless it has another, or is an example program that prints its own rate."""
 
     unit: str
-    peers: dict[str, str]
+    peer: str
+    # This is the function of `peers.py` that measures the peer.
+    peer_function: str
     # Those of the matrix products for each unit, as docs/performance.md works them out.
     flops: float = 0
     example: str | None = None
@@ -33,55 +37,72 @@ class Workload:
 
 IN_PYTHON = ("ppo", "--set=env.id=gymnasium", "--set=evaluation.episodes=16")
 WORKLOADS = {
-    "ppo": Workload("steps", {"rejax": "ppo_rejax", "Stable-Baselines3": "ppo_sb3"}, 227e3),
-    "td3": Workload("updates", {"SBX": "td3_sbx", "Stable-Baselines3": "td3_sb3"}, 392e6, warm_up=256),
-    "es": Workload("steps", {"evosax": "es_evosax"}, 2304),
-    "cma-es": Workload("generations", {"pycma": "cma_pycma"}, 480e6, example="cma_sphere"),
-    "neat": Workload("steps", {"neat-python": "neat_python"}),
-    "gymnasium": Workload("steps", {"Stable-Baselines3": "ppo_sb3"}, spec=IN_PYTHON),
+    "ppo-small": Workload("steps", "RLtools", "ppo_rltools", 121e3),
+    "ppo": Workload("steps", "rejax", "ppo_rejax", 227e3),
+    "td3-small": Workload("updates", "RLtools", "td3_rltools", 10.0e6, warm_up=100),
+    "sac-small": Workload("updates", "RLtools", "sac_rltools", 14.0e6, warm_up=100),
+    "td3": Workload("updates", "SBX", "td3_sbx", 392e6, warm_up=256),
+    "es": Workload("steps", "evosax", "es_evosax", 2304),
+    "cma-es": Workload("generations", "pycma", "cma_pycma", 480e6, example="cma_sphere"),
+    "neat": Workload("steps", "neat-python", "neat_python"),
+    "gymnasium": Workload("steps", "Stable-Baselines3", "ppo_sb3", spec=IN_PYTHON),
 }
 
 
-def output_of(command: list[str]) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | ONE_THREAD, check=False)
+def output_of(command: list[str], **variables: str) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, env=ENVIRONMENT | variables, check=False)
     if done.returncode != 0:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
     return done.stdout
 
 
-def run_example(binary: str, name: str) -> list[str]:
-    return output_of([str(Path(binary).parent / "examples" / name)]).split()
+def run_example(binary: str, name: str, **variables: str) -> list[str]:
+    return output_of([str(Path(binary).parent / "examples" / name)], **variables).split()
 
 
-def measure_ours(binary: str, name: str) -> tuple[float, float]:
+def measure_ours(binary: str, name: str, kernels: str) -> tuple[float, float]:
     """The rate over the whole process, start-up, checkpoints and evaluation included, and the return reached."""
     workload = WORKLOADS[name]
     if workload.example:
-        rate, reached = run_example(binary, workload.example)
+        rate, reached = run_example(binary, workload.example, ROLLGRID_KERNELS=kernels)
         return float(rate), float(reached)
     spec, *sets = workload.spec or [name]
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        output = output_of([binary, "run", str(HERE / f"{spec}.toml"), *sets, "--out", folder, "--json"])
+        command = [binary, "run", str(HERE / f"{spec}.toml"), *sets, "--out", folder, "--json"]
+        output = output_of(command, ROLLGRID_KERNELS=kernels)
         seconds = time.perf_counter() - began
     trial = json.loads(output)["trials"][0]
     return (trial["steps"] - workload.warm_up) / seconds, trial["return"]
 
 
-def compare(binary: str, name: str, peak: float) -> None:
+def compare(binary: str, name: str, kernels: str, peak: float) -> list[str]:
+    """One row of the table. The AVX2 kernels are timed too, if they are not the machine's best."""
     workload = WORKLOADS[name]
-    rates: dict[str, list[float]] = defaultdict(list)
+    ours, theirs, with_avx2 = [], [], []
     for _ in range(ROUNDS):
-        rate, reached = measure_ours(binary, name)
-        rates["rollgrid"].append(rate)
-        for peer, function in workload.peers.items():
-            rates[peer].append(float(output_of([sys.executable, str(HERE / "peers.py"), function]).split()[-1]))
-    ours = statistics.median(rates.pop("rollgrid"))
-    share = f", at {ours * workload.flops / peak:.0%} of the peak" if workload.flops else ""
-    print(f"{name}: rollgrid {ours:,.1f} {workload.unit}/s, reaching {reached:.4g}{share}")
-    for peer, measured in rates.items():
-        theirs = statistics.median(measured)
-        print(f"{name}: {peer} {theirs:,.1f} {workload.unit}/s, ratio {ours / theirs:.2f}", flush=True)
+        rate, reached = measure_ours(binary, name, kernels)
+        ours.append(rate)
+        theirs.append(float(output_of([sys.executable, str(HERE / "peers.py"), workload.peer_function]).split()[-1]))
+        with_avx2.append(measure_ours(binary, name, "avx2")[0] if kernels == "avx512" else math.nan)
+    rate, peer_rate = statistics.median(ours), statistics.median(theirs)
+    return [
+        f"`{name}`",
+        f"{rounded(rate)} {workload.unit}/s",
+        f"{workload.peer}: {rounded(peer_rate)}",
+        f"{rate / peer_rate:.2f}",
+        rounded(statistics.median(with_avx2)) if kernels == "avx512" else "",
+        f"{rate * workload.flops / peak:.0%}" if workload.flops else "",
+        f"{reached:.4g}",
+    ]
+
+
+def rounded(rate: float) -> str:
+    return f"{float(f'{rate:.3g}'):,.10g}"
+
+
+def print_row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
@@ -94,8 +115,11 @@ def main() -> None:
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     kernels, peak = run_example(arguments.binary, "peak")
     print(f"the core's peak with {kernels}: {peak} GFLOP/s")
+    heading = ["Workload", "rollgrid", "Fastest peer", "Ratio", "With AVX2", "Share of the peak", "Result"]
+    print_row(heading)
+    print_row(["---"] * len(heading))
     for name in arguments.workloads or WORKLOADS:
-        compare(arguments.binary, name, 1e9 * float(peak))
+        print_row(compare(arguments.binary, name, kernels, 1e9 * float(peak)))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,36 @@ def rate(work: float, run: Callable[[], object]) -> float:
     return work / (time.perf_counter() - began)
 
 
+def rltools_rate(algorithm: str, work: float, **settings: Any) -> float:
+    """RLtools compiles a module for these settings at first use, with g++ and the system's BLAS."""
+    import rltools
+
+    pendulum = {"path": str(Path(__file__).parent / "rltools-pendulum"), "action_dim": 1, "observation_dim": 3}
+    module = getattr(rltools, algorithm)(pendulum, enable_evaluation=False, interface_name="bench", **settings)
+    state = module.State(0)
+
+    def run() -> None:
+        while not state.step():
+            pass
+
+    return rate(work, run)
+
+
+def ppo_rltools() -> float:
+    steps = 1_024_000
+    shape = {"N_ENVIRONMENTS": 4, "ON_POLICY_RUNNER_STEPS_PER_ENV": 1024, "N_EPOCHS": 2, "BATCH_SIZE": 256}
+    return rltools_rate("PPO", steps, TOTAL_STEP_LIMIT=steps, GAMMA=0.9, ACTION_ENTROPY_COEFFICIENT=0.0, **shape)
+
+
+def td3_rltools() -> float:
+    # The first 100 steps are a warm-up without updates.
+    return rltools_rate("TD3", 9900, STEP_LIMIT=10_000)
+
+
+def sac_rltools() -> float:
+    return rltools_rate("SAC", 9900, STEP_LIMIT=10_000)
+
+
 def ppo_rejax() -> float:
     import jax
     from rejax import PPO
@@ -49,23 +79,13 @@ def ppo_sb3() -> float:
     return rate(40_960, lambda: model.learn(40_960))
 
 
-def td3(library: Any, updates: int) -> float:
-    settings = {"learning_starts": 256, "batch_size": 256, "policy_delay": 2, "learning_rate": 1e-3, "gamma": 0.98}
-    model = library.TD3("MlpPolicy", "Pendulum-v1", policy_kwargs={"net_arch": [256, 256]}, **settings)
-    model.learn(300)
-    return rate(updates, lambda: model.learn(updates, reset_num_timesteps=False))
-
-
 def td3_sbx() -> float:
     import sbx
 
-    return td3(sbx, 600)
-
-
-def td3_sb3() -> float:
-    import stable_baselines3
-
-    return td3(stable_baselines3, 300)
+    settings = {"learning_starts": 256, "batch_size": 256, "policy_delay": 2, "learning_rate": 1e-3, "gamma": 0.98}
+    model = sbx.TD3("MlpPolicy", "Pendulum-v1", policy_kwargs={"net_arch": [256, 256]}, **settings)
+    model.learn(300)
+    return rate(1500, lambda: model.learn(1500, reset_num_timesteps=False))
 
 
 def es_evosax() -> float:

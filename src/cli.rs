@@ -12,7 +12,9 @@ use rollgrid_common::{Error, ErrorKind, Result};
 use rollgrid_nn::Kernels;
 
 use crate::commands::context::Context;
-use crate::commands::{check, coordinator, data, evaluate, export, init, remote, report, run, schema, worker};
+use crate::commands::{
+    check, check_device, coordinator, data, evaluate, export, init, remote, report, run, schema, worker,
+};
 use crate::console;
 use crate::telemetry::{LogFormat, Telemetry};
 
@@ -53,6 +55,8 @@ enum Command {
     Init(init::Arguments),
     /// Check a spec and its data, without training.
     Check(check::Arguments),
+    /// Check that a GPU learns correctly, and time it.
+    CheckDevice(check_device::Arguments),
     /// Serve a cluster.
     Coordinator(Box<coordinator::Arguments>),
     /// Join a cluster.
@@ -146,6 +150,7 @@ fn execute(command: Command, registry: Registry, json: bool, log_format: LogForm
             }
             Command::Init(arguments) => init::init(arguments, &context),
             Command::Check(arguments) => check::check(arguments, &context).await,
+            Command::CheckDevice(arguments) => check_device::check_device(arguments, &context),
             Command::Coordinator(arguments) => coordinator::coordinator(*arguments, context).await,
             Command::Worker(arguments) => worker::worker(arguments, context).await,
             Command::Submit(arguments) => remote::submit(arguments, &context).await,

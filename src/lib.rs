@@ -10,6 +10,7 @@ mod client;
 mod commands;
 mod console;
 mod credentials;
+mod devices;
 mod diagnosis;
 mod input;
 mod input_files;

@@ -1,11 +1,14 @@
 """Real processes on loopback, each with a log, all ended with their test. `scripts/test` sets the variables."""
 
+import contextlib
 import importlib
 import json
 import os
 import socket
+import socketserver
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
 from pathlib import Path
@@ -71,6 +74,32 @@ def metrics(coordinator):
 def etcd_call(member, route, **fields):
     with LOCAL.open(f"{member.url}/v3/{route}", json.dumps(fields).encode(), timeout=2) as answer:
         return json.load(answer)
+
+
+class Relay(socketserver.ThreadingTCPServer):
+    """Passes connections on to a port on loopback while it is open, and breaks them while it is not."""
+
+    daemon_threads = True
+
+    def __init__(self, port):
+        super().__init__(("127.0.0.1", 0), None)
+        self.port, self.is_open = port, True
+        self.bytes = {"asked": 0, "answered": 0}
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def finish_request(self, near, _):
+        with socket.create_connection(("127.0.0.1", self.port)) as far:
+            threading.Thread(target=self.pump, args=(far, near, "answered"), daemon=True).start()
+            self.pump(near, far, "asked")
+
+    def pump(self, source, sink, way):
+        with contextlib.suppress(OSError):
+            while (data := source.recv(1 << 16)) and self.is_open:
+                self.bytes[way] += len(data)
+                sink.sendall(data)
+        for end in source, sink:
+            with contextlib.suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
 
 
 class Process:

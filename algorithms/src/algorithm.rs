@@ -71,6 +71,17 @@ pub(crate) trait Algorithm: Sized + Send + Sync + 'static {
         None
     }
 
+    /// Plans what must be planned before the next [`Algorithm::ask`]. A second call changes nothing.
+    fn prepare(&self, _state: &mut Self::State, _progress: &Progress) {}
+
+    /// Says whether some of the state is only on a device, so that it cannot be saved.
+    fn is_on_device(&self, _state: &Self::State) -> bool {
+        false
+    }
+
+    /// Makes the next rounds fetch that part. It may be called only between iterations.
+    fn fetch_from_device(&self, _state: &mut Self::State) {}
+
     /// Gives the next jobs. `parallelism` is how many could run at once, and must not affect what they add up to.
     fn ask(&self, state: &Self::State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job>;
 

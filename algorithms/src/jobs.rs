@@ -16,16 +16,28 @@ pub(crate) struct Jobs<J> {
     pub jobs: Vec<J>,
     /// How many there would have been with unlimited parallelism.
     pub max_parallelism: usize,
-    /// Whether they are the learner's, and so need its device.
-    pub is_learning: bool,
+    /// This many of them are the learner's, and so need its device. They come last.
+    pub learner_jobs: usize,
 }
 
 impl<J> Jobs<J> {
+    pub fn of_learner(jobs: Vec<J>) -> Self {
+        Self { max_parallelism: jobs.len(), learner_jobs: jobs.len(), jobs }
+    }
+
+    /// Adds the jobs of a learner to the same round.
+    pub fn beside(mut self, learner: Self) -> Self {
+        self.jobs.extend(learner.jobs);
+        self.max_parallelism += learner.max_parallelism;
+        self.learner_jobs += learner.learner_jobs;
+        self
+    }
+
     pub fn map<K>(self, wrap: impl FnMut(J) -> K) -> Jobs<K> {
         Jobs {
             jobs: self.jobs.into_iter().map(wrap).collect(),
             max_parallelism: self.max_parallelism,
-            is_learning: self.is_learning,
+            learner_jobs: self.learner_jobs,
         }
     }
 
@@ -35,7 +47,7 @@ impl<J> Jobs<J> {
         Self {
             jobs: (0..parts).map(|index| equal_part(count, parts, index)).map(job).collect(),
             max_parallelism: count,
-            is_learning: false,
+            learner_jobs: 0,
         }
     }
 }

@@ -34,6 +34,8 @@ mod progress;
 mod random_play;
 mod recipe_maker;
 mod registry;
+#[cfg(all(test, feature = "torch"))]
+mod residence_tests;
 mod rollout;
 mod schedule;
 mod survey;

@@ -1,6 +1,6 @@
 //! Running statistics that bring observations and rewards to a scale that networks learn at.
 
-use rollgrid_nn::{Kernels, Model};
+use rollgrid_nn::{FieldScale, Kernels, Model};
 use serde::{Deserialize, Serialize};
 
 /// Normalised observations are clipped to this many standard deviations.
@@ -77,20 +77,42 @@ impl ObservationScaler {
     /// Normalises the observation at the start of each of `rows`, which have `width` numbers.
     #[inline(always)]
     pub fn apply(&self, rows: &mut [f32], width: usize) {
+        self.apply_from(0, rows, width);
+    }
+
+    /// Does the same for an observation that starts at the field `start` of each row.
+    #[inline(always)]
+    pub fn apply_from(&self, start: usize, rows: &mut [f32], width: usize) {
         if self.means.len() < 8 {
             // There are too few features to fill a vector, so the long loop over rows goes inside.
-            for (feature, (mean, factor)) in self.means.iter().zip(&self.factors).enumerate() {
-                for row in rows.chunks_exact_mut(width) {
-                    row[feature] = self.scale(row[feature], *mean, *factor);
+            for (feature, (&mean, &factor)) in self.means.iter().zip(&self.factors).enumerate() {
+                let mut place = start + feature;
+                while let Some(value) = rows.get_mut(place) {
+                    *value = self.scale(*value, mean, factor);
+                    place += width;
                 }
             }
             return;
         }
         for row in rows.chunks_exact_mut(width) {
-            for ((value, mean), factor) in row.iter_mut().zip(&self.means).zip(&self.factors) {
+            for ((value, mean), factor) in row[start..].iter_mut().zip(&self.means).zip(&self.factors) {
                 *value = self.scale(*value, *mean, *factor);
             }
         }
+    }
+
+    /// Says how it scales each feature.
+    pub fn field_scales(&self) -> impl Iterator<Item = FieldScale> {
+        self.means.iter().zip(&self.factors).map(|(&mean, &factor)| FieldScale { mean, factor, limit: self.limit })
+    }
+
+    pub fn features(&self) -> usize {
+        self.means.len()
+    }
+
+    /// Gives the scaler of `count` observations side by side, which fills vectors however few features each has.
+    pub fn repeated(&self, count: usize) -> Self {
+        Self { means: self.means.repeat(count), factors: self.factors.repeat(count), limit: self.limit }
     }
 
     /// Adds the same arithmetic to an ONNX model, and gives the name of the normalised observation.

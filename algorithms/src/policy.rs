@@ -1,7 +1,7 @@
 //! A trained policy: all that it takes to turn raw observations into actions.
 
 use rollgrid_common::{Packet, Result, Rounding, Spaces};
-use rollgrid_nn::{Interpreter, Kernels, Program, Samples};
+use rollgrid_nn::{Inference, Kernels, Program, Samples};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -54,13 +54,15 @@ impl Policy {
 pub(crate) struct Actor<'a> {
     spaces: &'a Spaces,
     scaler: &'a ObservationScaler,
+    /// This is `scaler`, repeated for the latest batch.
+    batch_scaler: ObservationScaler,
     kernels: Kernels,
     engine: Engine<'a>,
 }
 
 /// A [`PolicyModel`] with what it takes to run it.
 enum Engine<'a> {
-    Network { interpreter: Box<Interpreter>, weights: &'a [f32] },
+    Network(Box<Inference>),
     Circuit { circuit: &'a Circuit, state: CircuitState },
 }
 
@@ -68,11 +70,13 @@ impl<'a> Actor<'a> {
     pub fn new(spaces: &'a Spaces, scaler: &'a ObservationScaler, model: &'a PolicyModel, kernels: Kernels) -> Self {
         let engine = match model {
             PolicyModel::Network { program, weights } => {
-                Engine::Network { interpreter: Box::new(Interpreter::new(program.clone(), kernels)), weights }
+                let mut network = Inference::new(program.clone(), kernels);
+                network.set_weights(0, weights);
+                Engine::Network(Box::new(network))
             }
             PolicyModel::Circuit(circuit) => Engine::Circuit { circuit, state: CircuitState::default() },
         };
-        Self { spaces, scaler, kernels, engine }
+        Self { spaces, scaler, batch_scaler: scaler.repeated(0), kernels, engine }
     }
 
     /// Writes an action for each row of `observations`, which it normalises in place.
@@ -80,12 +84,10 @@ impl<'a> Actor<'a> {
         self.kernels.vectorise(
             #[inline(always)]
             || {
-                self.scaler.apply(observations, self.spaces.observation);
+                self.normalise(observations);
                 match &mut self.engine {
-                    Engine::Network { interpreter, weights } => {
-                        actions.copy_from_slice(
-                            interpreter.forward(weights, Samples::new(observations, self.spaces.observation)),
-                        );
+                    Engine::Network(network) => {
+                        actions.copy_from_slice(network.forward(Samples::new(observations, self.spaces.observation)));
                     }
                     Engine::Circuit { circuit, state } => {
                         circuit.act(state, observations, self.spaces.observation, actions)
@@ -94,5 +96,17 @@ impl<'a> Actor<'a> {
                 self.spaces.action.scale(actions);
             },
         );
+    }
+
+    #[inline(always)]
+    fn normalise(&mut self, observations: &mut [f32]) {
+        // A mask or flags after the features must stay as they are.
+        if self.scaler.features() < self.spaces.observation {
+            return self.scaler.apply(observations, self.spaces.observation);
+        }
+        if self.batch_scaler.features() != observations.len() {
+            self.batch_scaler = self.scaler.repeated(observations.len() / self.spaces.observation);
+        }
+        self.batch_scaler.apply(observations, observations.len());
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rollgrid_common::spec::{Files, Stop, WARM_START};
 use rollgrid_common::{Control, Error, Metrics, Packet, Result, Spaces};
-use rollgrid_envs::Env;
+use rollgrid_envs::{Env, NoEnv};
 use serde::{Deserialize, Serialize};
 
 use crate::algorithm::Algorithm;
@@ -19,7 +19,7 @@ use crate::progress::Progress;
 pub struct Round {
     /// How many workers could have shared it.
     pub parallelism: usize,
-    /// Whether it ended an iteration or a round of imitation, so that a checkpoint may follow.
+    /// Whether the trial is now between iterations or rounds of imitation, so that a checkpoint may follow.
     pub ended_iteration: bool,
 }
 
@@ -28,8 +28,8 @@ pub struct EncodedJobs {
     pub jobs: Vec<Packet>,
     /// How many there would have been with unlimited parallelism.
     pub max_parallelism: usize,
-    /// Whether they are the learner's, and so need its device and no environment.
-    pub is_learning: bool,
+    /// This many of them are the learner's, and so need its device and no environment. They come last.
+    pub learner_jobs: usize,
 }
 
 /// An algorithm with its settings, which makes trials.
@@ -48,8 +48,8 @@ pub trait Runner: Send {
 /// A trial in memory. [`Trial::round`] gives the same state as `ask`, [`Runner::run`] and `tell`.
 pub trait Trial: Send {
     /// Gives the next round, as at most `parallelism` jobs where its work can be divided freely.
-    fn ask(&self, parallelism: usize) -> Result<EncodedJobs>;
-    /// Takes the round's outputs in job order, and says whether they ended an iteration.
+    fn ask(&mut self, parallelism: usize) -> Result<EncodedJobs>;
+    /// Takes the round's outputs in job order, and says whether the trial is now between iterations.
     fn tell(&mut self, outputs: &[Packet]) -> Result<bool>;
     /// Asks, runs and tells here, without encoding anything.
     fn round(&mut self, env: &dyn Env, control: &Control) -> Result<Round>;
@@ -59,6 +59,9 @@ pub trait Trial: Send {
     fn policy(&self) -> Policy;
     /// Plays `count` evaluation episodes while a copy of the trial goes on learning, if its settings ask for that.
     fn learn_online(&self, env: &dyn Env, count: usize, control: &Control) -> Result<Vec<Metrics>>;
+    /// Says whether a trial that is between iterations can give its checkpoint. If not, its next round fetches the
+    /// state that is on a device, and this must be asked again.
+    fn get_ready_for_checkpoint(&mut self) -> bool;
     fn checkpoint(&self) -> Result<Packet>;
 }
 
@@ -80,7 +83,9 @@ impl<A: Algorithm> TypedTrainer<A> {
             state,
             imitation,
             infos: EpisodeInfos::default(),
+            is_fetching: false,
             scratch: None,
+            learner_scratch: None,
         })
     }
 
@@ -179,21 +184,58 @@ struct TypedTrial<A: Algorithm> {
     imitation: Option<imitation::State>,
     /// These are of the iteration that is under way.
     infos: EpisodeInfos,
+    /// This is set while the rounds only fetch state from a device.
+    is_fetching: bool,
     /// It is made at the first round, so a coordinator, which runs no jobs, never has any.
     scratch: Option<A::Scratch>,
+    /// The learner's jobs have their own, so that they can run beside the others.
+    learner_scratch: Option<A::Scratch>,
 }
 
 impl<A: Algorithm> TypedTrial<A> {
-    fn next_jobs(&self, parallelism: usize) -> Jobs<TrialJob<A::Job>> {
+    fn next_jobs(&mut self, parallelism: usize) -> Jobs<TrialJob<A::Job>> {
         match self.algorithm.imitation().zip(self.imitation.as_ref()) {
             Some((imitation, state)) => {
                 imitation.ask(state, || self.policy(), parallelism).map(|job| TrialJob::Imitation(Box::new(job)))
             }
-            None => self.algorithm.ask(&self.state, &self.header.progress, parallelism).map(TrialJob::Own),
+            None => {
+                self.algorithm.prepare(&mut self.state, &self.header.progress);
+                self.algorithm.ask(&self.state, &self.header.progress, parallelism).map(TrialJob::Own)
+            }
         }
     }
 
-    /// Says whether the outputs ended an iteration or a round of imitation.
+    /// Runs a round's jobs here. Those of the learner get a thread of their own, if others run too and a slot is idle.
+    fn run_jobs(
+        &mut self,
+        asked: Jobs<TrialJob<A::Job>>,
+        env: &dyn Env,
+        control: &Control,
+    ) -> Result<Vec<JobResult<A::Output>>> {
+        let algorithm = &*self.algorithm;
+        let run_all = |jobs: Vec<_>, env: &dyn Env, scratch: &mut Option<A::Scratch>| -> Result<Vec<_>> {
+            let run = |job| run_job(algorithm, job, env, scratch.get_or_insert_with(|| algorithm.scratch()), control);
+            jobs.into_iter().map(run).collect()
+        };
+        let mut jobs = asked.jobs;
+        let learner_jobs = jobs.split_off(jobs.len() - asked.learner_jobs);
+        let idle_slots = control.borrow_slots(usize::from(!jobs.is_empty() && !learner_jobs.is_empty()));
+        let play = || run_all(jobs, env, &mut self.scratch);
+        let learn = || run_all(learner_jobs, &NoEnv(self.header.spaces.clone()), &mut self.learner_scratch);
+        let [played, learned] = if idle_slots.is_empty() {
+            [play()?, learn()?]
+        } else {
+            std::thread::scope(|scope| {
+                let learning = scope.spawn(|| Error::catch_panic(learn));
+                let played = play();
+                let learned = learning.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                Ok::<_, Error>([played?, learned?])
+            })?
+        };
+        Ok(played.into_iter().chain(learned).collect())
+    }
+
+    /// Says whether the trial is now between iterations or rounds of imitation.
     fn apply_outputs(&mut self, results: Vec<JobResult<A::Output>>) -> Result<bool> {
         let mut outputs = Vec::new();
         let mut imitation_outputs = Vec::new();
@@ -213,7 +255,7 @@ impl<A: Algorithm> TypedTrial<A> {
         if let Some(iteration) = &ended {
             self.header.record(iteration, &std::mem::take(&mut self.infos).into_means());
         }
-        Ok(ended.is_some())
+        Ok(ended.is_some() || std::mem::take(&mut self.is_fetching))
     }
 
     fn apply_imitation_outputs(&mut self, outputs: Vec<imitation::Output>) -> Result<bool> {
@@ -231,10 +273,10 @@ impl<A: Algorithm> TypedTrial<A> {
 }
 
 impl<A: Algorithm> Trial for TypedTrial<A> {
-    fn ask(&self, parallelism: usize) -> Result<EncodedJobs> {
+    fn ask(&mut self, parallelism: usize) -> Result<EncodedJobs> {
         let asked = self.next_jobs(parallelism);
         let jobs = asked.jobs.iter().map(Packet::encode).collect::<Result<_>>()?;
-        Ok(EncodedJobs { jobs, max_parallelism: asked.max_parallelism, is_learning: asked.is_learning })
+        Ok(EncodedJobs { jobs, max_parallelism: asked.max_parallelism, learner_jobs: asked.learner_jobs })
     }
 
     fn tell(&mut self, outputs: &[Packet]) -> Result<bool> {
@@ -246,12 +288,8 @@ impl<A: Algorithm> Trial for TypedTrial<A> {
         // Where only one episode can be open, each gets a job of its own.
         let job_count = if capacity.is_one_at_a_time { usize::MAX } else { 1 };
         let asked = self.next_jobs(job_count);
-        let scratch = self.scratch.get_or_insert_with(|| self.algorithm.scratch());
-        let mut outputs = Vec::new();
-        for job in asked.jobs {
-            outputs.push(run_job(&*self.algorithm, job, env, scratch, control)?);
-        }
         let parallelism = if capacity.is_movable { asked.max_parallelism } else { 1 };
+        let outputs = self.run_jobs(asked, env, control)?;
         Ok(Round { parallelism, ended_iteration: self.apply_outputs(outputs)? })
     }
 
@@ -271,7 +309,16 @@ impl<A: Algorithm> Trial for TypedTrial<A> {
         self.algorithm.learn_online(&self.state, &self.header.progress, env, count, control)
     }
 
+    fn get_ready_for_checkpoint(&mut self) -> bool {
+        self.is_fetching = self.algorithm.is_on_device(&self.state);
+        self.algorithm.fetch_from_device(&mut self.state);
+        !self.is_fetching
+    }
+
     fn checkpoint(&self) -> Result<Packet> {
+        if self.algorithm.is_on_device(&self.state) {
+            return Err(Error::failure("a checkpoint was asked for before the learner had come back from its device"));
+        }
         let Self { header, state, imitation, .. } = self;
         Packet::store(&Checkpoint { header, policy: self.policy(), state, imitation: imitation.as_ref() })
     }

@@ -48,11 +48,15 @@ impl ActionSpace {
     #[doc(hidden)]
     #[inline]
     pub fn scale(&self, actions: &mut [f32]) {
-        if let Self::Continuous(bounds) = self {
-            for (value, &(low, high)) in actions.iter_mut().zip(bounds.iter().cycle()) {
-                let ActionScale { centre, half_width } = ActionScale::of(low, high);
-                *value = (centre + half_width * *value).clamp(low, high);
-            }
+        let Self::Continuous(bounds) = self else { return };
+        let scale = |value: &mut f32, (low, high): (f32, f32)| {
+            let ActionScale { centre, half_width } = ActionScale::of(low, high);
+            *value = (centre + half_width * *value).clamp(low, high);
+        };
+        match bounds[..] {
+            // This case vectorises.
+            [only] => actions.iter_mut().for_each(|value| scale(value, only)),
+            _ => actions.iter_mut().zip(bounds.iter().cycle()).for_each(|(value, &bounds)| scale(value, bounds)),
         }
     }
 

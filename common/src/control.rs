@@ -2,21 +2,32 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crate::{Error, Result};
+use crate::{BorrowedSlot, Error, Result, Slots};
 
-/// Lets a watcher see that a job is alive, and stop it.
+/// Lets a watcher see that a job is alive, and stop it. It also lends the job the slots that are idle beside it.
 #[derive(Debug, Default)]
 pub struct Control {
     pulses: AtomicU64,
     aborted: AtomicBool,
     wrapping_up: AtomicBool,
+    slots: Slots,
 }
 
 impl Control {
+    /// Makes the control of a job that runs in one of `slots`. The default has no slots to lend.
+    pub fn among(slots: Slots) -> Self {
+        Self { slots, ..Self::default() }
+    }
+
+    /// Borrows up to `most` idle slots, each of which is worth one more thread. Their number must not affect any result.
+    pub fn borrow_slots(&self, most: usize) -> Vec<BorrowedSlot> {
+        self.slots.borrow(most)
+    }
+
     /// Shows a sign of life, and fails once the job is no longer wanted. Every long loop calls this.
     #[inline]
     pub fn pulse(&self) -> Result<()> {
-        // Only the job's own thread writes, so this needs no locked instruction.
+        // A pulse that is lost between two threads does no harm, so this needs no locked instruction.
         self.pulses.store(self.pulses() + 1, Relaxed);
         if self.aborted.load(Relaxed) { Err(Error::failure("the job was aborted")) } else { Ok(()) }
     }

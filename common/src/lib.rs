@@ -11,6 +11,7 @@ mod packet;
 mod random;
 pub mod settings;
 mod shared;
+mod slots;
 mod space;
 pub mod spec;
 pub mod stored;
@@ -25,6 +26,7 @@ pub use ids::{AttemptId, RunId, TrialId, WorkerId};
 pub use packet::{Packet, StoredStruct};
 pub use random::{Purpose, Stream};
 pub use shared::Shared;
+pub use slots::{BorrowedSlot, BusySlot, Slots};
 pub use space::{Afterstate, Agent, AgentFlags, DesignParameter, PlacedPart, Spaces};
 
 /// Named figures of an episode, an iteration or an evaluation.

@@ -64,30 +64,39 @@ impl Stream {
         self.0.random_range(0..count as u64) as usize
     }
 
-    /// Draws from the standard normal distribution.
+    /// Draws from the standard normal distribution, by Marsaglia's polar method.
     pub fn normal(&mut self) -> f64 {
-        self.normal_pair()[0]
-    }
-
-    /// Fills `values` with standard normal numbers, at twice the speed of one at a time.
-    pub fn fill_normal(&mut self, values: &mut [f32]) {
-        for pair in values.chunks_mut(2) {
-            pair.iter_mut().zip(self.normal_pair()).for_each(|(value, drawn)| *value = drawn as f32);
-        }
-    }
-
-    /// Draws two standard normal numbers by Marsaglia's polar method.
-    #[inline]
-    fn normal_pair(&mut self) -> [f64; 2] {
         loop {
-            let x = self.uniform(-1.0, 1.0);
-            let y = self.uniform(-1.0, 1.0);
-            let square = x * x + y * y;
-            if square < 1.0 && square > 0.0 {
-                let scale = (-2.0 * libm::log(square) / square).sqrt();
-                return [x * scale, y * scale];
+            let point = self.point_in_square();
+            if point.is_in_disc() {
+                return point.normal_pair()[0];
             }
         }
+    }
+
+    /// Fills `values` with standard normal numbers, several times as fast as one at a time.
+    pub fn fill_normal(&mut self, values: &mut [f32]) {
+        const BLOCK_PAIRS: usize = 32;
+        let mut points = [Point::default(); BLOCK_PAIRS];
+        for block in values.chunks_mut(2 * BLOCK_PAIRS) {
+            // A rejected point is overwritten, since a branch on it would often be mispredicted.
+            let mut accepted = 0;
+            while accepted < block.len().div_ceil(2) {
+                let point = self.point_in_square();
+                points[accepted] = point;
+                accepted += usize::from(point.is_in_disc());
+            }
+            for (pair, point) in block.chunks_mut(2).zip(&points) {
+                pair.iter_mut().zip(point.normal_pair()).for_each(|(value, drawn)| *value = drawn as f32);
+            }
+        }
+    }
+
+    #[inline]
+    fn point_in_square(&mut self) -> Point {
+        let x = self.uniform(-1.0, 1.0);
+        let y = self.uniform(-1.0, 1.0);
+        Point { x, y, squared_radius: x * x + y * y }
     }
 
     /// Gives true with the given probability.
@@ -119,6 +128,28 @@ impl Stream {
     /// Puts `items` in a random order.
     pub fn shuffle<T>(&mut self, items: &mut [T]) {
         items.shuffle(&mut self.0);
+    }
+}
+
+/// A draw of the polar method.
+#[derive(Clone, Copy, Default)]
+struct Point {
+    x: f64,
+    y: f64,
+    squared_radius: f64,
+}
+
+impl Point {
+    #[inline]
+    fn is_in_disc(self) -> bool {
+        (self.squared_radius < 1.0) & (self.squared_radius > 0.0)
+    }
+
+    /// Turns a point in the unit disc into two standard normal numbers.
+    #[inline]
+    fn normal_pair(self) -> [f64; 2] {
+        let scale = (-2.0 * libm::log(self.squared_radius) / self.squared_radius).sqrt();
+        [self.x * scale, self.y * scale]
     }
 }
 

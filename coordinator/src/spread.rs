@@ -55,9 +55,9 @@ pub(crate) fn advance(mut spread: SpreadTrial, request: AdvanceRequest) -> Resul
     let progress = trial.progress().clone();
     let is_trained = trial.stop_reason().is_some();
     let ends_stint = is_trained || (wrap_up && ended_iteration);
-    if !ends_stint {
-        let EncodedJobs { jobs, is_learning, max_parallelism } = trial.ask(parallelism)?;
-        return Ok(Advanced { next: Next::Jobs { jobs, is_learning, max_parallelism }, progress, spread });
+    if !(ends_stint && trial.get_ready_for_checkpoint()) {
+        let EncodedJobs { jobs, learner_jobs, max_parallelism } = trial.ask(parallelism)?;
+        return Ok(Advanced { next: Next::Jobs { jobs, learner_jobs, max_parallelism }, progress, spread });
     }
     let NewCheckpoint { pointer, inventory, new_blobs } =
         NewCheckpoint::new(&trial.checkpoint()?, &spread.inventory, generation);

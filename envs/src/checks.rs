@@ -49,7 +49,11 @@ pub fn check_action(env: &str, actions: &[f32], width: usize) -> Result<()> {
         Error::failure(format!("the policy chose the action {:?} in `{env}`", action.unwrap_or_default()))
             .help("training has diverged: lower the learning rate")
     }
-    if actions.iter().all(|value| value.is_finite()) { Ok(()) } else { Err(diverged(env, actions, width)) }
+    if actions.iter().fold(true, |finite, value| finite & value.is_finite()) {
+        Ok(())
+    } else {
+        Err(diverged(env, actions, width))
+    }
 }
 
 /// The error for an observation or a reward that is not finite.

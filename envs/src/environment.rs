@@ -3,6 +3,7 @@
 use rollgrid_common::settings::Settings;
 use rollgrid_common::spec::Files;
 use rollgrid_common::{Error, Metrics, Purpose, Result, Spaces, Stream};
+use rollgrid_nn::Kernels;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -116,6 +117,18 @@ pub trait Environment: Sized + Send + Sync + 'static {
 
     /// Takes an action, which is within the action space.
     fn step(&self, state: &mut Self::State, action: &[f32]) -> Step;
+
+    /// Does what [`Environment::step`] does to each of `states`, if vectors can do that faster. Says whether it did.
+    #[doc(hidden)]
+    fn step_together(
+        &self,
+        _states: &mut [impl AsMut<Self::State>],
+        _actions: &[f32],
+        _steps: &mut [Step],
+        _: Kernels,
+    ) -> bool {
+        false
+    }
 
     /// Writes each agent's reward for the step that led to `state`, if there are [`Spaces::with_agents`].
     fn agent_rewards(&self, _state: &Self::State, _rewards: &mut [f64]) {}

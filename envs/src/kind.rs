@@ -47,7 +47,7 @@ impl EnvKind {
             build: Arc::new(move |spec, files| {
                 let env = E::new(settings::parse("env", &spec.env.settings)?, files)?;
                 check_spaces(&env.spaces()).map_err(|error| error.context(format!("environment `{}`", E::ID)))?;
-                Ok(Arc::new(NativeEnv::new(env, format_1)))
+                Ok(Arc::new(NativeEnv::new(env, format_1)?))
             }),
         }
     }

@@ -12,6 +12,7 @@ mod format1;
 mod home_battery;
 mod kind;
 mod native;
+mod no_env;
 mod offgrid;
 mod pendulum;
 mod snapshot;
@@ -24,6 +25,7 @@ mod xor;
 pub use checks::{check_action, check_spaces, not_finite};
 pub use environment::{Aggregation, Controller, Environment, Episode, Reading, Split, Step};
 pub use kind::EnvKind;
+pub use no_env::NoEnv;
 pub use snapshot::EnvSnapshot;
 pub use vec_env::{CUT_BY_MAX_STEPS, Capacity, Decide, Env, OPTIMUM, Survey, VecEnv};
 

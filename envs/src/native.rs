@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rollgrid_common::stored::Schema;
 use rollgrid_common::{Error, Metrics, Result, Spaces};
+use rollgrid_nn::Kernels;
 use serde::{Deserialize, Serialize};
 
 use crate::checks::{check_action, not_finite};
@@ -13,15 +14,19 @@ use crate::format1;
 use crate::snapshot::EnvSnapshot;
 use crate::vec_env::{Decide, Env, VecEnv};
 
+/// Fewer episodes than this do not fill a vector, so they are stepped one by one.
+const MIN_TOGETHER: usize = 8;
+
 pub(crate) struct NativeEnv<E> {
     env: Arc<E>,
+    kernels: Kernels,
     /// Gives the schema that `E::State` had in format 1, where it is known.
     format_1: Option<fn() -> Schema>,
 }
 
 impl<E> NativeEnv<E> {
-    pub fn new(env: E, format_1: Option<fn() -> Schema>) -> Self {
-        Self { env: Arc::new(env), format_1 }
+    pub fn new(env: E, format_1: Option<fn() -> Schema>) -> Result<Self> {
+        Ok(Self { env: Arc::new(env), kernels: Kernels::detect()?, format_1 })
     }
 }
 
@@ -34,19 +39,32 @@ struct EpisodeState<S> {
     is_over: bool,
 }
 
+impl<S> AsMut<S> for EpisodeState<S> {
+    #[inline(always)]
+    fn as_mut(&mut self) -> &mut S {
+        &mut self.state
+    }
+}
+
 impl<S> EpisodeState<S> {
     fn new(state: S) -> Self {
         Self { state, episode_length: 0, episode_return: 0.0, is_over: false }
     }
 
     #[inline(always)]
-    fn step<E: Environment<State = S>>(&mut self, env: &E, action: &[f32]) -> Result<Step> {
+    fn step<E: Environment<State = S>>(&mut self, env: &E, action: &[f32], step: &mut Step) -> Result<()> {
         check_action(E::ID, action, action.len())?;
-        let step = env.step(&mut self.state, action);
+        *step = env.step(&mut self.state, action);
+        self.count::<E>(step)
+    }
+
+    /// Adds a step that has been taken to the totals.
+    #[inline(always)]
+    fn count<E: Environment>(&mut self, step: &Step) -> Result<()> {
         self.episode_length += 1;
         self.episode_return += step.reward;
         self.is_over = step.is_last();
-        if (step.reward as f32).is_finite() { Ok(step) } else { Err(self.not_finite::<E>("reward", step.reward)) }
+        if (step.reward as f32).is_finite() { Ok(()) } else { Err(self.not_finite::<E>("reward", step.reward)) }
     }
 
     fn not_finite<E: Environment>(&self, what: &str, value: f64) -> Error {
@@ -104,6 +122,7 @@ impl<E: Environment> Env for NativeEnv<E> {
         let spaces = self.env.spaces();
         Ok(Box::new(NativeVecEnv {
             env: self.env.clone(),
+            kernels: self.kernels,
             episodes: snapshots.iter().map(|snapshot| snapshot.open(format_1)).collect::<Result<_>>()?,
             readings: None,
             observation_width: spaces.observation,
@@ -114,6 +133,7 @@ impl<E: Environment> Env for NativeEnv<E> {
 
 struct NativeVecEnv<E: Environment> {
     env: Arc<E>,
+    kernels: Kernels,
     episodes: Vec<EpisodeState<E::State>>,
     /// The first episode's readings are kept here, once they have been asked for.
     readings: Option<Vec<Vec<Reading>>>,
@@ -140,7 +160,7 @@ impl<E: Environment> NativeVecEnv<E> {
                     self.env.observe(&episode.state, &mut observation);
                     decide(&mut observation, &mut action)?;
                 }
-                episode.step(&*self.env, &action)?;
+                episode.step(&*self.env, &action, &mut Step::default())?;
             }
         }
         Ok(())
@@ -165,10 +185,15 @@ impl<E: Environment> VecEnv for NativeVecEnv<E> {
         if let Some(readings) = &mut self.readings {
             readings.push(self.env.readings(&self.episodes[0].state));
         }
+        let is_full_batch = self.episodes.len() >= MIN_TOGETHER && !self.episodes.iter().any(|episode| episode.is_over);
+        if is_full_batch && self.env.step_together(&mut self.episodes, actions, steps, self.kernels) {
+            check_action(E::ID, actions, self.action_width)?;
+            return self.episodes.iter_mut().zip(steps).try_for_each(|(episode, step)| episode.count::<E>(step));
+        }
         let actions = actions.chunks_exact(self.action_width);
         for ((episode, action), step) in self.episodes.iter_mut().zip(actions).zip(steps) {
             if !episode.is_over {
-                *step = episode.step(&*self.env, action)?;
+                episode.step(&*self.env, action, step)?;
             }
         }
         Ok(())

@@ -4,6 +4,7 @@ use std::f64::consts::{PI, TAU};
 
 use rollgrid_common::spec::Files;
 use rollgrid_common::{ActionSpace, Result, Spaces};
+use rollgrid_nn::Kernels;
 use rollgrid_series::Table;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,8 @@ use crate::{Environment, Episode, Step};
 const MAX_TORQUE: f32 = 2.0;
 const MAX_ANGULAR_VELOCITY: f64 = 8.0;
 const STEP_SECONDS: f64 = 0.05;
+/// This many pendulums are stepped in one loop over vectors.
+const GROUP: usize = 16;
 
 /// Swing a pendulum up and hold it there, with a motor too weak to lift it directly.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -44,10 +47,9 @@ pub struct State {
 }
 
 impl State {
-    #[inline]
-    fn new(angle: f64, angular_velocity: f64, steps: u32) -> Self {
+    fn new(angle: f64, angular_velocity: f64) -> Self {
         let angle = if angle.abs() > PI { angle - TAU * libm::round(angle / TAU) } else { angle };
-        Self { angle, direction: SinCos::of(angle), angular_velocity, steps }
+        Self { angle, direction: SinCos::of(angle), angular_velocity, steps: 0 }
     }
 }
 
@@ -73,7 +75,7 @@ const TAYLOR: [SinCos; 9] = {
 impl SinCos {
     /// Computes both to 10⁻¹⁰ and without branches, for an angle within ±π. It sums the Taylor series of half the
     /// angle, and then doubles that. `libm`'s general routine would take longer than all the rest of a step.
-    #[inline]
+    #[inline(always)]
     fn of(angle: f64) -> Self {
         let x = 0.5 * angle;
         let x2 = 0.25 * angle * angle;
@@ -88,9 +90,67 @@ impl SinCos {
         Self { sin: 2.0 * sin * cos, cos: (cos - sin) * (cos + sin) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn add_scaled(self, factor: f64, other: Self) -> Self {
         Self { sin: self.sin + factor * other.sin, cos: self.cos + factor * other.cos }
+    }
+}
+
+/// What one step leads to.
+struct Transition {
+    angle: f64,
+    direction: SinCos,
+    angular_velocity: f64,
+    reward: f64,
+}
+
+impl Pendulum {
+    /// Takes one semi-implicit Euler step. It has no branches, so that a loop over it vectorises.
+    #[inline(always)]
+    fn advance(&self, angle: f64, sin: f64, angular_velocity: f64, torque: f32) -> Transition {
+        let torque = f64::from(torque);
+        let cost = angle * angle + 0.1 * angular_velocity * angular_velocity + 0.001 * torque * torque;
+        let angular_acceleration = 1.5 * self.gravity * sin + 3.0 * torque;
+        let angular_velocity = angular_velocity + angular_acceleration * STEP_SECONDS;
+        let angular_velocity = angular_velocity.clamp(-MAX_ANGULAR_VELOCITY, MAX_ANGULAR_VELOCITY);
+        let angle = angle + angular_velocity * STEP_SECONDS;
+        // One step turns it by much less than a full circle.
+        let angle = if angle.abs() > PI { angle - TAU.copysign(angle) } else { angle };
+        Transition { angle, direction: SinCos::of(angle), angular_velocity, reward: -cost }
+    }
+
+    #[inline(always)]
+    fn apply(&self, transition: Transition, state: &mut State) -> Step {
+        let Transition { angle, direction, angular_velocity, reward } = transition;
+        *state = State { angle, direction, angular_velocity, steps: state.steps + 1 };
+        Step { reward, terminated: false, truncated: state.steps >= self.max_steps }
+    }
+
+    /// Steps up to [`GROUP`] pendulums. Each quantity gets an array of its own, which is the layout that vectorises.
+    #[inline(always)]
+    fn step_group(&self, states: &mut [impl AsMut<State>], actions: &[f32], steps: &mut [Step]) {
+        let [mut angles, mut sines, mut cosines, mut velocities, mut rewards] = [[0.0; GROUP]; 5];
+        let mut torques = [0.0; GROUP];
+        for (k, (state, &torque)) in (0..GROUP).zip(states.iter_mut().zip(actions)) {
+            let state = state.as_mut();
+            angles[k] = state.angle;
+            sines[k] = state.direction.sin;
+            velocities[k] = state.angular_velocity;
+            torques[k] = torque;
+        }
+        for k in 0..GROUP {
+            let next = self.advance(angles[k], sines[k], velocities[k], torques[k]);
+            angles[k] = next.angle;
+            sines[k] = next.direction.sin;
+            cosines[k] = next.direction.cos;
+            velocities[k] = next.angular_velocity;
+            rewards[k] = next.reward;
+        }
+        for (k, (state, step)) in (0..GROUP).zip(states.iter_mut().zip(steps)) {
+            let direction = SinCos { sin: sines[k], cos: cosines[k] };
+            let next = Transition { angle: angles[k], direction, angular_velocity: velocities[k], reward: rewards[k] };
+            *step = self.apply(next, state.as_mut());
+        }
     }
 }
 
@@ -110,7 +170,7 @@ impl Environment for Pendulum {
     fn reset(&self, mut episode: Episode) -> State {
         let angle = episode.random.uniform(-PI, PI);
         let angular_velocity = episode.random.uniform(-1.0, 1.0);
-        State::new(angle, angular_velocity, 0)
+        State::new(angle, angular_velocity)
     }
 
     #[inline]
@@ -119,21 +179,30 @@ impl Environment for Pendulum {
         observation.copy_from_slice(&[cos as f32, sin as f32, state.angular_velocity as f32]);
     }
 
-    /// Takes one semi-implicit Euler step.
     #[inline]
     fn step(&self, state: &mut State, action: &[f32]) -> Step {
-        let State { angle, direction, angular_velocity, steps } = *state;
-        let torque = f64::from(action[0]);
-        let cost = angle * angle + 0.1 * angular_velocity * angular_velocity + 0.001 * torque * torque;
-        let angular_acceleration = 1.5 * self.gravity * direction.sin + 3.0 * torque;
-        let next_velocity = angular_velocity + angular_acceleration * STEP_SECONDS;
-        let next_velocity = next_velocity.clamp(-MAX_ANGULAR_VELOCITY, MAX_ANGULAR_VELOCITY);
-        *state = State::new(angle + next_velocity * STEP_SECONDS, next_velocity, steps + 1);
-        Step { reward: -cost, terminated: false, truncated: state.steps >= self.max_steps }
+        self.apply(self.advance(state.angle, state.direction.sin, state.angular_velocity, action[0]), state)
+    }
+
+    fn step_together(
+        &self,
+        states: &mut [impl AsMut<State>],
+        actions: &[f32],
+        steps: &mut [Step],
+        kernels: Kernels,
+    ) -> bool {
+        let groups = states.chunks_mut(GROUP).zip(actions.chunks(GROUP)).zip(steps.chunks_mut(GROUP));
+        for ((states, torques), steps) in groups {
+            kernels.vectorise(
+                #[inline(always)]
+                || self.step_group(states, torques, steps),
+            );
+        }
+        true
     }
 
     fn read_episodes(&self, file: &[u8]) -> Result<Vec<State>> {
         let rows = Table::parse(file)?.number_rows(["angle", "angular_velocity"])?;
-        Ok(rows.into_iter().map(|[angle, angular_velocity]| State::new(angle, angular_velocity, 0)).collect())
+        Ok(rows.into_iter().map(|[angle, angular_velocity]| State::new(angle, angular_velocity)).collect())
     }
 }

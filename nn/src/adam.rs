@@ -27,6 +27,11 @@ impl Adam {
         Self { epsilon, steps: 0, means: vec![0.0; range.len()], squares: vec![0.0; range.len()], range }
     }
 
+    #[cfg(feature = "torch")]
+    pub(crate) fn without_moments(&self) -> Self {
+        Self { range: self.range.clone(), means: Vec::new(), squares: Vec::new(), ..*self }
+    }
+
     /// Counts a step. Gives its size and the factor on the root of `squares`, which hold the two bias corrections.
     pub(crate) fn advance(&mut self, learning_rate: f64) -> (f32, f32) {
         self.steps += 1;
@@ -42,11 +47,12 @@ impl Adam {
         let weights = &mut weights[self.range.clone()];
         let (step_size, root_correction) = self.advance(learning_rate);
         let epsilon = self.epsilon;
-        let moments = self.means.iter_mut().zip(&mut self.squares);
-        kernels.vectorise(
+        kernels.for_pieces(
+            [weights, &mut self.means, &mut self.squares],
             #[inline(always)]
-            || {
-                for ((weight, &partial), (mean, square)) in weights.iter_mut().zip(gradient).zip(moments) {
+            |first, [weights, means, squares]| {
+                let moments = means.iter_mut().zip(squares);
+                for ((weight, &partial), (mean, square)) in weights.iter_mut().zip(&gradient[first..]).zip(moments) {
                     *mean = flush_to_zero((partial - *mean).mul_add((1.0 - BETAS.0) as f32, *mean));
                     *square =
                         flush_to_zero(partial.mul_add(partial, -*square).mul_add((1.0 - BETAS.1) as f32, *square));

@@ -1,11 +1,52 @@
-//! Chooses the back end for a device.
+//! Chooses the back end for a device, and tells of the devices of this process.
 
 use rollgrid_common::Result;
 use rollgrid_common::spec::Device;
+use std::cell::Cell;
 
 use crate::backend::{Backend, Native};
 use crate::kernels::Kernels;
 use crate::program::Program;
+
+thread_local! {
+    pub(crate) static TRANSFERS: Cell<Transfers> = Cell::default();
+}
+
+/// Counts the copies between main memory and a device. A download is also the only time that the host waits for one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Transfers {
+    pub uploads: u64,
+    pub uploaded_bytes: u64,
+    pub downloads: u64,
+    pub downloaded_bytes: u64,
+}
+
+/// Gives the transfers that this thread has made since it last asked.
+pub fn transfers() -> Transfers {
+    TRANSFERS.take()
+}
+
+/// Counts the GPUs that learners may be put on.
+pub fn gpu_count() -> usize {
+    #[cfg(feature = "torch")]
+    return crate::torch::gpus::usable().len();
+    #[cfg(not(feature = "torch"))]
+    0
+}
+
+/// Puts all of this process's later learners on the GPU with this number, or on any.
+pub fn choose_gpu(_number: Option<usize>) {
+    #[cfg(feature = "torch")]
+    crate::torch::gpus::choose(_number);
+}
+
+/// Fails if a GPU that this process has used no longer works for it, as after some CUDA errors. Only a new process can
+/// use that GPU again.
+pub fn check_gpus() -> Result<()> {
+    #[cfg(feature = "torch")]
+    crate::torch::gpus::check()?;
+    Ok(())
+}
 
 /// Makes a back end for these loss programs: libtorch's if there is a `device`, and otherwise the native one.
 pub fn backend(device: Option<Device>, kernels: Kernels, programs: &[Program]) -> Result<Box<dyn Backend>> {

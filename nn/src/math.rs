@@ -70,6 +70,18 @@ pub fn relu(x: f32) -> f32 {
     if x < 0.0 { 0.0 } else { x }
 }
 
+/// Turns the gradient of the `output` of [`relu`] into that of its input.
+#[inline(always)]
+pub(crate) fn relu_backward(output: f32, gradient: f32) -> f32 {
+    if output > 0.0 { gradient } else { 0.0 }
+}
+
+/// Turns the gradient of the `output` of [`tanh`] into that of its input.
+#[inline(always)]
+pub(crate) fn tanh_backward(output: f32, gradient: f32) -> f32 {
+    gradient * output.mul_add(-output, 1.0)
+}
+
 /// Gives ln Γ(x) for x ≥ 1, by four steps of the recurrence and then Stirling's series.
 #[inline(always)]
 pub(crate) fn ln_gamma(x: f32) -> f32 {

@@ -2,6 +2,8 @@
 //!
 //! A row is one feature of all samples, so vectors run across samples and any layer width fills them.
 
+use std::ops::Range;
+
 use bytemuck::{Pod, Zeroable};
 use ndarray::Array1;
 
@@ -17,6 +19,7 @@ struct Line([f32; LANES]);
 pub(crate) struct Matrix {
     lines: Array1<Line>,
     rows: usize,
+    samples: usize,
     columns: usize,
     stride: usize,
 }
@@ -24,12 +27,20 @@ pub(crate) struct Matrix {
 impl Matrix {
     /// Makes a matrix without columns, which allocates nothing.
     pub fn new(rows: usize) -> Self {
-        Self { lines: Array1::from_vec(Vec::new()), rows, columns: 0, stride: 0 }
+        Self { lines: Array1::from_vec(Vec::new()), rows, samples: 0, columns: 0, stride: 0 }
     }
 
     /// Makes room for `samples`, rounded up to whole lines. It allocates only to grow, and leaves old contents.
+    #[inline(always)]
     pub fn resize(&mut self, samples: usize) {
+        if samples != self.samples {
+            self.reshape(samples);
+        }
+    }
+
+    fn reshape(&mut self, samples: usize) {
         let lines = samples.div_ceil(LANES);
+        self.samples = samples;
         self.columns = lines * LANES;
         // An odd number of lines keeps the rows of a column from competing for one cache set.
         self.stride = (lines | 1) * LANES;
@@ -42,6 +53,11 @@ impl Matrix {
     #[inline(always)]
     pub fn rows(&self) -> usize {
         self.rows
+    }
+
+    #[inline(always)]
+    pub fn samples(&self) -> usize {
+        self.samples
     }
 
     /// Gives the number of samples with their padding, which is a multiple of [`LANES`].
@@ -79,6 +95,31 @@ impl Matrix {
         let start = self.row_start(row);
         let columns = self.columns;
         &mut self.flat_mut()[start..][..columns]
+    }
+
+    /// Becomes these `rows` of all `pieces`, side by side. Only the last piece may have padding.
+    pub fn join<'a>(&mut self, pieces: impl Iterator<Item = &'a Self> + Clone, rows: Range<usize>) {
+        self.rows = rows.len();
+        self.reshape(pieces.clone().map(Self::samples).sum());
+        let mut column = 0;
+        for piece in pieces {
+            for (own_row, row) in rows.clone().enumerate() {
+                self.row_mut(own_row)[column..][..piece.columns].copy_from_slice(piece.row(row));
+            }
+            column += piece.columns;
+        }
+    }
+
+    /// Makes the first `columns` columns the transpose of `source`, whose rows start `stride` numbers apart.
+    /// Only the first `rows` rows are written.
+    pub fn copy_transposed(&mut self, rows: usize, columns: usize, source: &[f32], stride: usize) {
+        let own_stride = self.stride;
+        let flat = self.flat_mut();
+        for column in 0..columns {
+            for (row, &value) in flat.chunks_exact_mut(own_stride).zip(&source[column * stride..][..rows]) {
+                row[column] = value;
+            }
+        }
     }
 
     #[inline(always)]

@@ -59,6 +59,22 @@ macro_rules! each {
 }
 pub(crate) use each;
 
+/// Runs `$body` on each of `$rows` of the matrix `$target`, with the instructions of the path of `$kernels`.
+macro_rules! for_rows {
+    ($kernels:expr, $target:expr, $rows:expr, |$row:ident, $values:ident| $body:expr) => {
+        $kernels.vectorise(
+            #[inline(always)]
+            || {
+                for $row in $rows {
+                    let $values = $target.row_mut($row);
+                    $body;
+                }
+            },
+        )
+    };
+}
+pub(crate) use for_rows;
+
 impl Unary {
     #[inline(always)]
     pub fn forward(self, x: &[f32], y: &mut [f32]) {
@@ -70,16 +86,14 @@ impl Unary {
             Self::Softplus => each!(y, x => *y = math::softplus(x)),
             Self::LnGamma => each!(y, x => *y = math::ln_gamma(x)),
             Self::Digamma => each!(y, x => *y = math::digamma(x)),
-            Self::Activate(activation) => {
-                y.copy_from_slice(x);
-                activation.forward(y);
-            }
+            Self::Activate(Activation::Tanh) => each!(y, x => *y = math::tanh(x)),
+            Self::Activate(Activation::Relu) => each!(y, x => *y = math::relu(x)),
         }
     }
 
-    /// Adds to `dx` what `dy` passes back through `y = self(x)`. It may overwrite `dy`.
+    /// Adds to `dx` what `dy` passes back through `y = self(x)`.
     #[inline(always)]
-    pub fn backward(self, x: &[f32], y: &[f32], dy: &mut [f32], dx: &mut [f32]) {
+    pub fn backward(self, x: &[f32], y: &[f32], dy: &[f32], dx: &mut [f32]) {
         match self {
             Self::Neg => each!(dx, dy => *dx -= dy),
             Self::Square => each!(dx, dy, x => *dx += dy * 2.0 * x),
@@ -88,15 +102,19 @@ impl Unary {
             Self::Softplus => each!(dx, dy, x => *dx += dy * math::sigmoid(x)),
             Self::LnGamma => each!(dx, dy, x => *dx += dy * math::digamma(x)),
             Self::Digamma => each!(dx, dy, x => *dx += dy * math::trigamma(x)),
-            Self::Activate(activation) => {
-                activation.backward(y, dy);
-                each!(dx, dy => *dx += dy);
-            }
+            Self::Activate(Activation::Tanh) => each!(dx, dy, y => *dx += math::tanh_backward(y, dy)),
+            Self::Activate(Activation::Relu) => each!(dx, dy, y => *dx += math::relu_backward(y, dy)),
         }
     }
 }
 
 impl Binary {
+    /// Says whether its derivatives are constants, so that the backward pass does not read its inputs.
+    #[inline(always)]
+    pub fn is_linear(self) -> bool {
+        matches!(self, Self::Add | Self::Sub)
+    }
+
     #[inline(always)]
     pub fn forward(self, a: &[f32], b: &[f32], y: &mut [f32]) {
         match self {
@@ -128,21 +146,12 @@ impl Binary {
 }
 
 impl Activation {
-    /// Applies the activation in place.
-    #[inline(always)]
-    pub(crate) fn forward(self, y: &mut [f32]) {
-        match self {
-            Self::Tanh => each!(y => *y = math::tanh(*y)),
-            Self::Relu => each!(y => *y = math::relu(*y)),
-        }
-    }
-
     /// Turns the gradient of the activation's output `y` into that of its input.
     #[inline(always)]
     pub(crate) fn backward(self, y: &[f32], dy: &mut [f32]) {
         match self {
-            Self::Tanh => each!(dy, y => *dy *= y.mul_add(-y, 1.0)),
-            Self::Relu => each!(dy, y => *dy = if y > 0.0 { *dy } else { 0.0 }),
+            Self::Tanh => each!(dy, y => *dy = math::tanh_backward(y, *dy)),
+            Self::Relu => each!(dy, y => *dy = math::relu_backward(y, *dy)),
         }
     }
 }

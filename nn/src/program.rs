@@ -59,13 +59,11 @@ impl Op {
 
     /// Says whether the backward pass may read the values of its inputs.
     fn backward_reads_inputs(&self) -> bool {
-        !matches!(
-            self,
-            Self::Binary { op: Binary::Add | Binary::Sub, .. }
-                | Self::Sum(_)
-                | Self::Slice { .. }
-                | Self::Concat { .. }
-        )
+        match self {
+            Self::Binary { op, .. } => !op.is_linear(),
+            Self::Sum(_) | Self::Slice { .. } | Self::Concat { .. } => false,
+            _ => true,
+        }
     }
 
     /// Says whether the backward pass may read its own value.
@@ -119,6 +117,50 @@ impl Program {
             dead_after[last_use[node]].push(node);
         }
         dead_after
+    }
+
+    /// Says of each node whether it is a dense layer that is read only once, by another dense layer.
+    pub(crate) fn inner_layers(&self) -> Vec<bool> {
+        let is_layer = |node: usize| matches!(self.nodes[node].op, Op::Dense { .. });
+        let mut reads = vec![0; self.nodes.len()];
+        let mut is_read_by_layer = vec![false; self.nodes.len()];
+        for (index, node) in self.nodes.iter().enumerate() {
+            for input in node.op.inputs() {
+                reads[input] += 1;
+                is_read_by_layer[input] = is_layer(index);
+            }
+        }
+        for &node in self.outputs.iter().chain(&self.totals) {
+            reads[node] += 1;
+        }
+        (0..self.nodes.len()).map(|node| is_layer(node) && reads[node] == 1 && is_read_by_layer[node]).collect()
+    }
+
+    /// Gives the part of the gradient that belongs to the weights of `node`, if it has any that are trained.
+    pub(crate) fn trained_by(&self, node: usize) -> Option<Range<usize>> {
+        let Node { op, width, .. } = &self.nodes[node];
+        let weights = match op {
+            Op::Weights(start) => *start..start + width,
+            Op::Dense { layer, .. } => layer.offset..layer.bias().end,
+            _ => return None,
+        };
+        let first = self.trained.start;
+        self.trained.contains(&weights.start).then(|| weights.start - first..weights.end - first)
+    }
+
+    /// Says of each node whether it is the input of a layer that is trained.
+    pub(crate) fn inputs_of_trained_layers(&self) -> Vec<bool> {
+        let mut is_input = vec![false; self.nodes.len()];
+        for node in (0..self.nodes.len()).filter(|&node| self.trained_by(node).is_some()) {
+            self.nodes[node].op.inputs().into_iter().for_each(|input| is_input[input] = true);
+        }
+        is_input
+    }
+
+    /// Counts the multiplications of one sample's forward pass through the layers.
+    pub(crate) fn multiplications(&self) -> usize {
+        let count = |node: &Node| if let Op::Dense { layer, .. } = &node.op { layer.matrix().len() } else { 0 };
+        self.nodes.iter().map(count).sum()
     }
 
     /// Drops the weights that the program does not read. Gives the program for the shorter vector, and that vector.

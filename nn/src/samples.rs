@@ -1,9 +1,13 @@
 //! The input of a program.
 
+use std::ops::Range;
+
+use crate::matrix::LANES;
+
 /// This is a batch of samples, which are stored as rows of `width` fields each.
 #[derive(Clone, Copy)]
 pub struct Samples<'a> {
-    rows: &'a [f32],
+    pub(crate) rows: &'a [f32],
     width: usize,
     chosen: Option<&'a [u32]>,
     pub(crate) scalars: &'a [f32],
@@ -24,14 +28,32 @@ impl<'a> Samples<'a> {
         Self { scalars, ..self }
     }
 
+    /// Keeps only the samples at these positions.
+    pub(crate) fn slice(self, positions: Range<usize>) -> Self {
+        match self.chosen {
+            Some(chosen) => self.choose(&chosen[positions]),
+            None => Self { rows: &self.rows[positions.start * self.width..positions.end * self.width], ..self },
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn len(&self) -> usize {
         self.chosen.map_or(self.rows.len() / self.width, <[u32]>::len)
     }
 
-    #[inline(always)]
-    pub(crate) fn row(&self, sample: usize) -> &'a [f32] {
-        let row = self.chosen.map_or(sample, |rows| rows[sample] as usize);
-        &self.rows[row * self.width..][..self.width]
+    /// Lists where each of these samples starts in `rows`. The last is repeated to fill a line.
+    pub(crate) fn find_starts(&self, samples: Range<usize>, starts: &mut Vec<usize>) {
+        starts.clear();
+        match self.chosen {
+            Some(chosen) => starts.extend(chosen[samples].iter().map(|&row| row as usize * self.width)),
+            None => {
+                let mut start = samples.start * self.width;
+                starts.resize_with(samples.len(), || {
+                    start += self.width;
+                    start - self.width
+                });
+            }
+        }
+        starts.resize(starts.len().next_multiple_of(LANES), starts[starts.len() - 1]);
     }
 }

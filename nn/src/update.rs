@@ -116,6 +116,10 @@ impl UpdateLog {
 }
 
 impl UpdateOp {
+    pub fn gradient_step(&self) -> Option<&GradientStep> {
+        if let Self::GradientStep(step) = self { Some(step) } else { None }
+    }
+
     /// Makes the change in main memory. Only a gradient step uses `gradient`, which must cover its whole minibatch.
     pub fn apply(
         &self,
@@ -134,11 +138,14 @@ impl UpdateOp {
             }
             Self::PolyakUpdate { online, target_start, tau } => {
                 let (before_targets, targets) = weights.split_at_mut(*target_start);
-                kernels.vectorise(
+                let online = &before_targets[online.clone()];
+                let tau = *tau;
+                kernels.for_pieces(
+                    [&mut targets[..online.len()]],
                     #[inline(always)]
-                    || {
-                        for (target, weight) in targets.iter_mut().zip(&before_targets[online.clone()]) {
-                            *target = weight.mul_add(*tau, *target * (1.0 - tau));
+                    |first, [targets]| {
+                        for (target, weight) in targets.iter_mut().zip(&online[first..]) {
+                            *target = weight.mul_add(tau, *target * (1.0 - tau));
                         }
                     },
                 );

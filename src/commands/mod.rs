@@ -1,6 +1,7 @@
 //! One module for each command, or family of commands.
 
 pub mod check;
+pub mod check_device;
 pub mod context;
 pub mod coordinator;
 pub mod data;

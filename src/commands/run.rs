@@ -6,17 +6,19 @@ use std::process::ExitCode;
 use hyper_util::rt::TokioIo;
 use rollgrid_algorithms::RecipeMaker;
 use rollgrid_common::spec::Recipe;
-use rollgrid_common::{Result, text};
+use rollgrid_common::{Error, Result, Slots, text};
 use rollgrid_coordinator::store::{Access, Store};
 use rollgrid_coordinator::{Coordinator, OnStoreFault, Security, Server};
 use rollgrid_proto::{Route, RunStatus, State};
 use rollgrid_worker::{Offer, Worker};
 use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
 use super::context::Context;
 use super::coordinator::listen;
 use crate::client::{Client, DEFAULT_ADDRESS};
+use crate::devices::{self, DeviceChoice};
 use crate::progress::ProgressDisplay;
 use crate::run_folder::RunFolder;
 use crate::spec_file::SpecFile;
@@ -35,6 +37,9 @@ pub struct Arguments {
     /// How many workers to start [default: one for each core].
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
     workers: Option<u32>,
+    /// The one GPU to use, as `cuda:N`, where the spec has `algorithm.device = "cuda"` [default: all].
+    #[arg(long)]
+    device: Option<DeviceChoice>,
     /// Serve the dashboard while training. It asks for ROLLGRID_USER_TOKEN if that is set, as it must be beyond loopback.
     #[arg(long, value_name = "ADDR", num_args = 0..=1, default_missing_value = DEFAULT_ADDRESS)]
     dashboard: Option<String>,
@@ -50,6 +55,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
         None => run_folder::default_path(&source.slug()?),
     };
     let file = SpecFile::check(source, stored_recipe(&path).await?.as_ref(), context).await?;
+    choose_device(arguments.device, &file)?;
     let workers = make_workers(arguments.workers.unwrap_or_else(super::context::cores), &file, context)?;
     let store = Store::open(&path, Access::Write)?;
     let earlier = run_folder::only_run(&store, &path).await?;
@@ -74,15 +80,14 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let route = serve_in_memory(coordinator.clone()).await;
     let mut client = Client::new(route.clone());
     let submitted = client.submit(&file, earlier.map(|run| run.id.to_string()), arguments.allow_changed_code).await?;
-    for worker in workers {
-        tokio::spawn(worker.run(vec![route.clone()]));
-    }
+    let mut workers: JoinSet<_> = workers.into_iter().map(|worker| worker.run(vec![route.clone()])).collect();
     console::report(format_args!("{}: {}", path.display(), what_comes_next(&submitted, &file.recipe, context)));
 
     let mut display = ProgressDisplay::new(file.recipe.spec.stop.clone());
     let finished = tokio::select! {
         status = client.wait(&submitted.id, |status| display.show(status)) => Some(status?),
         () = stop_request => None,
+        Some(Ok(Err(error))) = workers.join_next() => return Err(error),
     };
     drop(display);
     let is_interrupted = finished.is_none();
@@ -109,10 +114,24 @@ async fn stored_recipe(path: &Path) -> Result<Option<Recipe>> {
     Ok(run_folder::only_run(&store, path).await?.map(|run| run.record.recipe))
 }
 
+/// The spec says whether a device is used, since that changes results. The flag only says which.
+fn choose_device(choice: Option<DeviceChoice>, file: &SpecFile) -> Result<()> {
+    let Some(DeviceChoice { kind, gpu }) = choice else { return Ok(()) };
+    if !file.devices()?.contains(&kind) {
+        return Err(Error::input(format!("`--device` names a `{kind}` device, and the spec does not learn on one"))
+            .help(format!("add `--set algorithm.device={kind}`")));
+    }
+    rollgrid_nn::choose_gpu(gpu);
+    Ok(())
+}
+
 /// Makes `count` plain workers of one slot each, and one more for each device that the spec needs.
 fn make_workers(count: u32, file: &SpecFile, context: &Context) -> Result<Vec<Worker>> {
-    let devices = (0..count).map(|_| None).chain(file.devices()?.into_iter().map(Some));
-    let offers = devices.map(|device| Offer { slots: 1, device, allows_code: true, store: None });
+    let process_slots = Slots::new(count.min(super::context::cores()) as usize);
+    let offers = (0..count).map(|_| None).chain(file.devices()?.into_iter().map(Some)).map(|device| {
+        let slots = if device.is_some() { devices::slots_for(device, count) } else { 1 };
+        Offer { device, allows_code: true, ..Offer::plain(slots, process_slots.clone()) }
+    });
     let workers = offers.map(|offer| Worker::new(context.registry.clone(), context.kernels, offer));
     workers.collect::<Result<_>>().map_err(|error| file.source.locate(error.about("algorithm.device")))
 }

@@ -82,4 +82,7 @@ fn a_device_without_libtorch_is_an_error_that_says_how_to_get_it() {
     let desk = Desk::new();
     desk.refused("run tiny.toml --set algorithm.device=cuda", &["--features torch", "--set algorithm.device=cuda"]);
     desk.refused("worker --device cpu", &["--features torch"]);
+    desk.refused("check-device", &["--features torch"]);
+    desk.refused("worker --device cuda:first", &["cuda:0"]);
+    desk.refused("run tiny.toml --device cuda:0", &["--set algorithm.device=cuda"]);
 }

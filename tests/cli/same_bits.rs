@@ -46,6 +46,21 @@ fn gradient_shards() {
 }
 
 #[test]
+fn a_policy_lag() {
+    check_same_bits("ppo", "--set algorithm.policy_lag=1");
+    check_same_bits("sac", "--set algorithm.policy_lag=1 --set algorithm.online=true");
+    check_same_bits("rainbow", "--set algorithm.policy_lag=1 --set algorithm.gradient_shards=2");
+}
+
+#[test]
+fn a_learner_that_is_wide_enough_to_borrow_idle_slots() {
+    let desk = Desk::with("sac");
+    let wide = "--set algorithm.hidden=[128,128] --set algorithm.minibatch=200 --set algorithm.updates_per_step=0.1";
+    let train = |workers: u32| desk.json(&format!("run tiny.toml {wide} --workers {workers} --out {workers}"));
+    assert_eq!(hash(&train(1)), hash(&train(3)));
+}
+
+#[test]
 fn other_kinds_of_state() {
     check_same_bits("ppo", r#"--set algorithm.learning_rate={schedule="linear",start=0.01,end=0.001,steps=800}"#);
     let battery =

@@ -99,6 +99,7 @@ fn every_ppo_setting_takes_effect() {
         "epochs=3",
         "minibatch=30",
         "gradient_shards=2",
+        "policy_lag=1",
         "learning_rate=0.002",
         r#"learning_rate={schedule="linear",start=0.002,end=0.0001,steps=800}"#,
         r#"learning_rate={schedule="exponential",start=0.002,end=0.0001,steps=800}"#,
@@ -149,6 +150,7 @@ const OFF_POLICY: &[&str] = &[
     "normalize_observations=false",
     "normalize_rewards=false",
     "gradient_shards=2",
+    "policy_lag=1",
     "online=true",
     // Only an environment with several agents can have a learner for each.
     "env.id=campus-microgrid env.max_steps= env.training_weeks=2 env.evaluation_weeks=1 env.forecast_hours=[1]",

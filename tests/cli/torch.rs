@@ -57,13 +57,38 @@ fn a_trial_waits_for_its_device_and_then_gives_the_bits_of_a_local_run() {
 }
 
 #[test]
+fn trials_that_share_a_device_give_the_bits_of_trials_alone() {
+    for (algorithm, lag) in [("td3", 0), ("rainbow", 1), ("ppo", 1)] {
+        let desk = Desk::with(algorithm);
+        let sweep =
+            format!("run tiny.toml --set algorithm.device=cpu --set algorithm.policy_lag={lag} --set sweep.seeds=3");
+        let hashes = |more: &str| -> Vec<String> {
+            let result = desk.json(&format!("{sweep} {more}"));
+            let trials = result["trials"].as_array().unwrap().iter();
+            trials.map(|trial| trial["policy_sha256"].as_str().unwrap().to_owned()).collect()
+        };
+        let alone = hashes("--out alone --workers 1 --set placement=packed");
+        assert_eq!(hashes("--out shared --workers 3"), alone, "{algorithm}");
+        assert_eq!(hashes("--out stored --workers 2 --set checkpoint_seconds=0"), alone, "{algorithm}");
+    }
+}
+
+#[test]
+fn a_device_is_checked_and_timed() {
+    let result = Desk::new().json("check-device cpu --widths 16");
+    assert!(result["devices"][0]["updates"][0]["milliseconds"].as_f64().unwrap() > 0.0);
+}
+
+#[test]
 fn cuda_is_linked_and_its_absence_is_an_error() {
     let libraries =
         Command::new("ldd").arg(env!("CARGO_BIN_EXE_rollgrid")).env_remove("LD_LIBRARY_PATH").output().unwrap().stdout;
     let libraries = String::from_utf8(libraries).unwrap();
     assert!(libraries.contains("libtorch_cuda.so => /"), "{libraries}");
     assert!(!libraries.contains("not found"), "{libraries}");
-    for line in ["run tiny.toml --set algorithm.device=cuda", "worker --device cuda"] {
+    for line in
+        ["run tiny.toml --set algorithm.device=cuda", "worker --device cuda", "worker --device cuda:1", "check-device"]
+    {
         let desk = Desk::new();
         let output = desk.command(line).env("CUDA_VISIBLE_DEVICES", "").output().unwrap();
         let (_, message) = ended(output, 2, line);

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rollgrid::{ActionSpace, Environment, Episode, Files, Registry, Result, Spaces, Step};
+use rollgrid_common::Slots;
 use rollgrid_coordinator::store::{Access, Store};
 use rollgrid_coordinator::{Coordinator, OnStoreFault, Security, Server};
 use rollgrid_nn::Kernels;
@@ -94,16 +95,24 @@ impl Environment for Toy {
 
 /// Starts a coordinator and a worker. The worker has one slot, so that whatever follows a fault shows that the slot survived it.
 async fn cluster(folder: &tempfile::TempDir) -> RunsClient<Connection> {
+    let route = coordinator(folder).await;
+    tokio::spawn(worker(Offer::plain(1, Slots::default())).run(vec![route.clone()]));
+    RunsClient::new(route.connect())
+}
+
+fn worker(offer: Offer) -> Worker {
+    Worker::new(Registry::default().with_env::<Toy>(), Kernels::available()[0], offer).unwrap()
+}
+
+async fn coordinator(folder: &tempfile::TempDir) -> Route {
     let registry = Registry::default().with_env::<Toy>();
     let kernels = Kernels::available()[0];
     let store = Store::open(folder.path(), Access::Write).unwrap();
-    let coordinator = Coordinator::open(store, registry.clone(), kernels, OnStoreFault::Wait).await.unwrap();
+    let coordinator = Coordinator::open(store, registry, kernels, OnStoreFault::Wait).await.unwrap();
     let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
     let route = Route::new(&incoming.local_addr().unwrap().to_string(), None, Bearer::default()).unwrap();
     tokio::spawn(async move { Server::new(Security::default(), Some(coordinator)).await.serve(incoming).await });
-    let offer = Offer { slots: 1, device: None, allows_code: false, store: None };
-    tokio::spawn(Worker::new(registry, kernels, offer).unwrap().run(vec![route.clone()]));
-    RunsClient::new(route.connect())
+    route
 }
 
 /// Trains PPO on one of the toy's tasks, and gives the trial as it ended.
@@ -138,6 +147,23 @@ async fn a_time_limit_is_not_an_end() {
     let folder = tempfile::tempdir().unwrap();
     let spec = json!({ "algorithm": { "gamma": 0.9 }, "stop": { "steps": 100_000 } });
     assert_eq!(train(&mut cluster(&folder).await, "cash", spec).await.metrics["length"], 5.0);
+}
+
+#[tokio::test]
+async fn a_worker_whose_process_is_broken_leaves_and_fails_no_trial() {
+    let folder = tempfile::tempdir().unwrap();
+    let route = coordinator(&folder).await;
+    let mut client = RunsClient::new(route.connect());
+    let trial = tokio::spawn(async move { train(&mut client, "cue", json!({ "stop": { "iterations": 2 } })).await });
+
+    // This worker fails every task, since it lacks the environment, and its check then blames the process.
+    let check_health = || Err(rollgrid::Error::failure("the device is gone"));
+    let offer = Offer { check_health, ..Offer::plain(1, Slots::default()) };
+    let broken = Worker::new(Registry::default(), Kernels::available()[0], offer).unwrap();
+    assert_eq!(broken.run(vec![route.clone()]).await.unwrap_err().to_string(), "the device is gone");
+
+    tokio::spawn(worker(Offer::plain(1, Slots::default())).run(vec![route]));
+    assert!(trial.await.unwrap().metrics.contains_key("return"));
 }
 
 #[tokio::test]

@@ -1,15 +1,11 @@
 """A run on a three-member etcd ends with the undisturbed run's policy, whatever fails on the way."""
 
-import contextlib
 import json
 import signal
-import socket
-import socketserver
-import threading
 import time
 
 import pytest
-from conftest import SPEC, metrics, undisturbed, wait_until
+from conftest import SPEC, Relay, metrics, undisturbed, wait_until
 
 
 class Cluster:
@@ -106,33 +102,9 @@ def test_everything_is_restarted(cluster):
     cluster.finish()
 
 
-class Valve(socketserver.ThreadingTCPServer):
-    """Passes connections on to a port on loopback while it is open, and breaks them while it is not."""
-
-    daemon_threads = True
-
-    def __init__(self, port):
-        super().__init__(("127.0.0.1", 0), None)
-        self.port, self.is_open = port, True
-        threading.Thread(target=self.serve_forever, daemon=True).start()
-
-    def finish_request(self, near, _):
-        with socket.create_connection(("127.0.0.1", self.port)) as far:
-            threading.Thread(target=self.pump, args=(far, near), daemon=True).start()
-            self.pump(near, far)
-
-    def pump(self, source, sink):
-        with contextlib.suppress(OSError):
-            while (data := source.recv(1 << 16)) and self.is_open:
-                sink.sendall(data)
-        for end in source, sink:
-            with contextlib.suppress(OSError):
-                end.shutdown(socket.SHUT_RDWR)
-
-
 def test_s3_fails_for_a_while_and_the_leader_dies_meanwhile(desk):
     _, port = desk.s3()
-    with Valve(port) as valve:
+    with Relay(port) as valve:
         desk.env["AWS_ENDPOINT"] = f"http://127.0.0.1:{valve.server_address[1]}"
         cluster = Cluster(desk, "s3://bucket/some/prefix")
         leader, valve.is_open = cluster.leader(), False

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use rollgrid_algorithms::{Outcome, Registry, Runner, Trial};
 use rollgrid_blobs::{Inventory, NewCheckpoint};
 use rollgrid_common::spec::{Files, Recipe};
-use rollgrid_common::{Control, Error, Packet, Result, Spaces};
-use rollgrid_envs::{Env, EnvSnapshot, Episode, VecEnv};
+use rollgrid_common::{Control, Error, Packet, Result};
+use rollgrid_envs::{Env, NoEnv};
 use rollgrid_nn::Kernels;
 
+use crate::learners::Learners;
 use crate::shelf::{Lane, Shelf};
 use crate::task::{LiveTrial, SegmentOutput, SegmentSummary, Start, Task, TaskMonitor, TaskOutput, Work};
 
@@ -22,12 +23,13 @@ pub(crate) struct Executor {
     registry: Registry,
     kernels: Kernels,
     shelf: Arc<Shelf>,
+    learners: Arc<Learners>,
     runners: LruCache<Recipe, Box<dyn Runner>>,
 }
 
 impl Executor {
-    pub fn new(registry: Registry, kernels: Kernels, shelf: Arc<Shelf>) -> Self {
-        Self { registry, kernels, shelf, runners: LruCache::new() }
+    pub fn new(registry: Registry, kernels: Kernels, shelf: Arc<Shelf>, learners: Arc<Learners>) -> Self {
+        Self { registry, kernels, shelf, learners, runners: LruCache::new() }
     }
 
     /// Runs a task to its end. A panic fails the task, and nothing else.
@@ -47,6 +49,15 @@ impl Executor {
         let borrow_env =
             |index| shelf.lend(&recipe, Lane { trial: id.clone(), index }, || self.registry.env(&recipe.spec, &files));
         match work {
+            Work::LearnerJob { job, spaces } if recipe.spec.device().is_some() => {
+                let mut runner = match self.learners.take(&id, &recipe) {
+                    Some(runner) => runner,
+                    None => self.registry.trainer(&recipe.spec, spaces.clone(), self.kernels)?.runner(),
+                };
+                let output = runner.run(&job, &NoEnv(spaces), &monitor.control)?;
+                self.learners.keep(id, recipe, runner);
+                Ok(TaskOutput::Job(output))
+            }
             Work::LearnerJob { job, spaces } => self.run_job(&recipe, &job, &NoEnv(spaces), &monitor.control),
             Work::Job { job, index } => {
                 let loan = borrow_env(index)?;
@@ -113,6 +124,9 @@ impl Executor {
                 is_checkpoint_due = Some(now - began) >= length || monitor.control.is_wrapping_up();
             }
         }
+        while !trial.get_ready_for_checkpoint() {
+            trial.round(env, &monitor.control)?;
+        }
         // An evaluation that may be slow, or fail, is left to the next segment, so that the training is stored first.
         if summary.rounds == 0 || !env.capacity().may_never_end {
             summary.outcome = Outcome::of(trial, recipe, env, self.kernels, &monitor.control)?;
@@ -136,23 +150,6 @@ fn end_segment(
     let NewCheckpoint { pointer, inventory, new_blobs } = NewCheckpoint::new(&packet, previous, generation);
     let live = summary.outcome.is_none().then_some(LiveTrial { trial, inventory, checkpoint_bytes });
     Ok(TaskOutput::Segment(Box::new(SegmentOutput { pointer, new_blobs, generation, summary, recipe, live })))
-}
-
-/// Stands in for the environment in a learner's job, so that a worker with a GPU needs no data and no Python.
-struct NoEnv(Spaces);
-
-impl Env for NoEnv {
-    fn spaces(&self) -> Spaces {
-        self.0.clone()
-    }
-
-    fn start(&self, _: Episode) -> Result<EnvSnapshot> {
-        Err(Error::failure("a learner's job has no environment to play"))
-    }
-
-    fn restore(&self, _: &[EnvSnapshot]) -> Result<Box<dyn VecEnv>> {
-        Err(Error::failure("a learner's job has no environment to play"))
-    }
 }
 
 /// Keeps the few values that were used last.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rollgrid_algorithms::{Outcome, Progress, Trial};
 use rollgrid_blobs::{Inventory, Pointer};
 use rollgrid_common::spec::{Files, Recipe};
-use rollgrid_common::{Blob, Control, Packet, Spaces, TrialId};
+use rollgrid_common::{Blob, Control, Packet, Slots, Spaces, TrialId};
 
 /// A job or a segment, with all that is needed to run it.
 pub(crate) struct Task {
@@ -78,13 +78,16 @@ pub(crate) struct SegmentSummary {
 }
 
 /// Lets the network thread follow a running task, and stop it.
-#[derive(Default)]
 pub(crate) struct TaskMonitor {
     pub control: Control,
     progress: Mutex<Option<Progress>>,
 }
 
 impl TaskMonitor {
+    pub fn new(slots: Slots) -> Self {
+        Self { control: Control::among(slots), progress: Mutex::default() }
+    }
+
     /// Returns a segment's progress, if it has made any since the last call.
     pub fn take_progress(&self) -> Option<Progress> {
         self.progress.lock().unwrap_or_else(PoisonError::into_inner).take()

@@ -5,13 +5,15 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use rollgrid_algorithms::{Progress, Registry};
-use rollgrid_common::{Blob, BlobId, Control, Error, Result, TrialId};
+use rollgrid_common::{Blob, BlobId, Control, Error, Result, Slots, TrialId};
 use rollgrid_nn::Kernels;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use crate::executor::Executor;
+use crate::learners::Learners;
 use crate::shelf::Shelf;
 use crate::task::{Task, TaskMonitor, TaskOutput, Work};
+use crate::worker::Offer;
 
 /// How often the shelf is looked through for environments that have been idle for too long.
 const TIDYING_INTERVAL: Duration = Duration::from_secs(1);
@@ -39,6 +41,8 @@ struct Request {
 struct Response {
     id: TaskId,
     result: Result<TaskOutput>,
+    /// This is an error if the task has left the process unable to do any other.
+    health: Result<()>,
 }
 
 /// The way to reach a compute thread. The thread ends when this is dropped.
@@ -80,6 +84,11 @@ pub(crate) struct ComputeThreads {
     registry: Registry,
     kernels: Kernels,
     shelf: Arc<Shelf>,
+    learners: Arc<Learners>,
+    process_slots: Slots,
+    check_health: fn() -> Result<()>,
+    /// This says why the process can do no more work, once that is so.
+    fatal_error: Option<Error>,
     idle: Vec<ThreadHandle>,
     running: BTreeMap<TaskId, RunningTask>,
     last_task_id: TaskId,
@@ -88,9 +97,9 @@ pub(crate) struct ComputeThreads {
 }
 
 impl ComputeThreads {
-    pub fn new(registry: Registry, kernels: Kernels, slots: usize) -> Result<Self> {
+    pub fn new(registry: Registry, kernels: Kernels, offer: &Offer) -> Result<Self> {
         let (response_sender, responses) = unbounded_channel();
-        let shelf = Arc::new(Shelf::new(slots));
+        let shelf = Arc::new(Shelf::new(offer.slots as usize));
         let weak_shelf = Arc::downgrade(&shelf);
         spawn("tidy", move || {
             while let Some(idle_envs) = weak_shelf.upgrade().map(|shelf| shelf.take_idle()) {
@@ -102,6 +111,10 @@ impl ComputeThreads {
             registry,
             kernels,
             shelf,
+            learners: Arc::new(Learners::new(offer.slots as usize)),
+            process_slots: offer.process_slots.clone(),
+            check_health: offer.check_health,
+            fatal_error: None,
             idle: Vec::new(),
             running: BTreeMap::new(),
             last_task_id: 0,
@@ -110,8 +123,18 @@ impl ComputeThreads {
         })
     }
 
-    pub fn shelf(&self) -> &Shelf {
-        &self.shelf
+    /// Lets go of what is kept for the trials that `is_over`.
+    pub fn release(&self, is_over: impl Fn(&TrialId) -> bool) {
+        self.shelf.release(&is_over);
+        self.learners.release(&is_over);
+    }
+
+    pub fn take_fatal_error(&mut self) -> Option<Error> {
+        self.fatal_error.take()
+    }
+
+    pub fn new_monitor(&self) -> Arc<TaskMonitor> {
+        Arc::new(TaskMonitor::new(self.process_slots.clone()))
     }
 
     pub fn running_count(&self) -> usize {
@@ -148,12 +171,18 @@ impl ComputeThreads {
 
     fn spawn_thread(&self) -> Result<ThreadHandle> {
         let (handle, requests) = mpsc::channel();
-        let mut executor = Executor::new(self.registry.clone(), self.kernels, self.shelf.clone());
+        let mut executor =
+            Executor::new(self.registry.clone(), self.kernels, self.shelf.clone(), self.learners.clone());
         let responses = self.response_sender.clone();
+        let slots = self.process_slots.clone();
+        let check_health = self.check_health;
         spawn("compute", move || {
             while let Ok(Request { id, task, monitor }) = requests.recv() {
+                let slot = slots.occupy();
                 let result = executor.execute(task, &monitor);
-                if responses.send(Response { id, result }).is_err() {
+                drop(slot);
+                let health = if result.is_err() { check_health() } else { Ok(()) };
+                if responses.send(Response { id, result, health }).is_err() {
                     return;
                 }
             }
@@ -162,14 +191,17 @@ impl ComputeThreads {
     }
 
     /// Waits for an attempt to end. Dropping the wait loses nothing.
-    pub async fn next_finished(&mut self) -> FinishedAttempt {
+    ///
+    /// It fails if the process can do no more work. The attempt is then not reported, so that another worker tries it.
+    pub async fn next_finished(&mut self) -> Result<FinishedAttempt> {
         loop {
-            let Response { id, result } = self.responses.recv().await.expect("`self` holds a sender");
+            let Response { id, result, health } = self.responses.recv().await.expect("`self` holds a sender");
+            health.inspect_err(|error| self.fatal_error = Some(error.clone()))?;
             // A task that had stalled has been reported already.
             let Some(task) = self.running.remove(&id) else { continue };
             self.idle.push(task.thread);
             if let Some(attempt) = task.attempt {
-                return FinishedAttempt { attempt, trial: task.trial, input_blobs: task.input_blobs, result };
+                return Ok(FinishedAttempt { attempt, trial: task.trial, input_blobs: task.input_blobs, result });
             }
         }
     }
@@ -191,7 +223,7 @@ impl ComputeThreads {
             task.attempt = None;
             task.monitor.control.abort();
         }
-        self.shelf.release(|_| true);
+        self.release(|_| true);
     }
 
     /// Fails the attempts that have stalled. Time is counted in calls, `interval` apart, so a suspended machine

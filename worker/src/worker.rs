@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use rollgrid_algorithms::Registry;
 use rollgrid_blobs::{Blobs, Identity};
 use rollgrid_common::spec::Device;
-use rollgrid_common::{ErrorKind, Result, VERSION};
+use rollgrid_common::{ErrorKind, Result, Slots, VERSION};
 use rollgrid_nn::Kernels;
 use rollgrid_proto::work_client::WorkClient;
 use rollgrid_proto::worker_message::Message as Outgoing;
@@ -29,12 +29,30 @@ const OTHER_VERSION: &str = "this worker is rollgrid";
 /// What a worker offers to a cluster.
 pub struct Offer {
     pub slots: u32,
+    /// The slots of all workers in this process. A task borrows those that are idle.
+    pub process_slots: Slots,
     /// The device for learners.
     pub device: Option<Device>,
     /// Whether it runs the files that come with a run.
     pub allows_code: bool,
     /// The address of the cluster's store, if the worker is to read and write it itself.
     pub store: Option<String>,
+    /// This is called after a task has failed. If it fails too, the fault is the process's, and the worker leaves.
+    pub check_health: fn() -> Result<()>,
+}
+
+impl Offer {
+    /// Offers slots for work that needs no device and brings no code.
+    pub fn plain(slots: u32, process_slots: Slots) -> Self {
+        Self {
+            slots,
+            process_slots,
+            device: None,
+            allows_code: false,
+            store: None,
+            check_health: rollgrid_nn::check_gpus,
+        }
+    }
 }
 
 /// Whether a worker is to use the store itself on its next connection.
@@ -70,7 +88,7 @@ impl Worker {
     pub fn new(registry: Registry, kernels: Kernels, offer: Offer) -> Result<Self> {
         rollgrid_nn::backend(offer.device, kernels, &[])?;
         offer.store.as_deref().map(proto::refuse_credentials).transpose()?;
-        let threads = ComputeThreads::new(registry, kernels, offer.slots as usize)?;
+        let threads = ComputeThreads::new(registry, kernels, &offer)?;
         Ok(Self { threads, offer, store: StoreUse::Unchecked, draining: watch::Sender::new(false) })
     }
 
@@ -80,7 +98,7 @@ impl Worker {
         move || draining.send_modify(|draining| *draining = true)
     }
 
-    /// Works for whichever of `coordinators` leads. It ends when it has drained, or if a coordinator refuses it.
+    /// Works for whichever of `coordinators` leads. It ends when it has drained, is refused, or can do no more work.
     /// The future is boxed, so that its code is compiled and optimised here, and not in each caller.
     pub fn run(self, coordinators: Vec<Route>) -> Pin<Box<dyn Future<Output = Result<()>> + Send>> {
         Box::pin(self.work(coordinators))
@@ -116,8 +134,8 @@ impl Worker {
         *self.draining.borrow()
     }
 
-    /// Joins one coordinator and works until the connection ends. It fails only if the coordinator refuses this worker,
-    /// or has another store.
+    /// Joins one coordinator and works until the connection ends. It fails only if the coordinator refuses this worker
+    /// or has another store, or if the process can do no more work.
     async fn work_for(&mut self, route: &Route) -> Result<JoinOutcome> {
         let mut client = WorkClient::new(route.connect()).max_decoding_message_size(proto::MAX_MESSAGE_BYTES);
         // The check is remembered, since a load balancer may send the next call to a standby.
@@ -143,10 +161,13 @@ impl Worker {
         let mut connection = Connection::new(&mut self.threads, self.offer.slots as usize, blobs, outbox);
         let Err(error) = connection.run(incoming, self.draining.subscribe()).await;
         drop(connection);
+        self.threads.abandon_all();
+        if let Some(fatal_error) = self.threads.take_fatal_error() {
+            return Err(fatal_error);
+        }
         if !self.is_draining() {
             tracing::warn!("lost {}: {error}", route.name);
         }
-        self.threads.abandon_all();
         Ok(JoinOutcome::Disconnected)
     }
 

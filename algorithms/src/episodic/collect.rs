@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rollgrid_common::{Control, Error, Purpose, Result, Shared, Stream};
 use rollgrid_envs::{Env, Episode, Step, VecEnv};
-use rollgrid_nn::{Interpreter, Samples};
+use rollgrid_nn::{Inference, Samples};
 use serde::{Deserialize, Serialize};
 
 use super::method::{EpisodicMethod, StepContext};
@@ -47,7 +47,8 @@ pub(super) struct Collector<'a, M> {
 
 impl<M: EpisodicMethod> Collector<'_, M> {
     /// Plays the job's episodes, a batch at a time. `actor` must run the method's head program.
-    pub fn collect(&self, env: &dyn Env, actor: &mut Interpreter, control: &Control) -> Result<Vec<Trajectory>> {
+    pub fn collect(&self, env: &dyn Env, actor: &mut Inference, control: &Control) -> Result<Vec<Trajectory>> {
+        actor.set_weights(0, &self.job.weights);
         let mut trajectories = Vec::new();
         for first in self.job.episodes.clone().step_by(env.capacity().batch) {
             let end = self.job.episodes.end.min(first + env.capacity().batch);
@@ -70,7 +71,7 @@ impl<M: EpisodicMethod> Collector<'_, M> {
         &self,
         episodes: Range<u64>,
         env: &dyn Env,
-        actor: &mut Interpreter,
+        actor: &mut Inference,
         control: &Control,
     ) -> Result<Vec<Trajectory>> {
         let Self { method, setup, job } = *self;
@@ -95,7 +96,7 @@ impl<M: EpisodicMethod> Collector<'_, M> {
             check_size("algorithm.episodes", "numbers in an iteration", numbers, MAX_NUMBERS)?;
 
             envs.observe(0..env_count, &mut observations)?;
-            let heads = actor.forward(&job.weights, Samples::new(&observations, observation_width));
+            let heads = actor.forward(Samples::new(&observations, observation_width));
             let head_width = heads.len() / env_count;
             for &env_index in &unfinished {
                 let context = StepContext {

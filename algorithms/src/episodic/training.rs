@@ -2,7 +2,7 @@
 
 use rollgrid_common::{Control, Result, Shared, Spaces};
 use rollgrid_envs::Env;
-use rollgrid_nn::{Interpreter, Program};
+use rollgrid_nn::{Inference, Program};
 use serde::{Deserialize, Serialize};
 
 use super::collect::{Collector, EpisodesJob, Trajectory};
@@ -53,7 +53,7 @@ pub(crate) struct WarmStart {
 
 /// The working memory of both kinds of job.
 pub(crate) struct Scratch {
-    actor: Interpreter,
+    actor: Inference,
     learner: learner::Scratch,
 }
 
@@ -77,7 +77,7 @@ impl<M: EpisodicMethod> Algorithm for Episodic<M> {
     }
 
     fn scratch(&self) -> Scratch {
-        let actor = Interpreter::new(self.method.head_program(), self.setup.kernels);
+        let actor = Inference::new(self.method.head_program(), self.setup.kernels);
         Scratch { actor, learner: learner::Scratch::default() }
     }
 

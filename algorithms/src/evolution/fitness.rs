@@ -11,7 +11,9 @@ use crate::normaliser::{Moments, ObservationScaler};
 use crate::policy::{Actor, PolicyModel};
 
 /// Candidates with few episodes play side by side, up to this many episodes. One message then steps them all in Python.
-const SIDE_BY_SIDE: usize = 16;
+const SIDE_BY_SIDE_IN_PYTHON: usize = 16;
+/// A native environment takes more. The CPU then starts on one candidate's network while it finishes another's.
+const SIDE_BY_SIDE: usize = 64;
 
 /// How a candidate's episodes are played. Validation episodes have the default.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -48,7 +50,8 @@ impl Scorer<'_> {
         design_of: impl Fn(&PolicyModel) -> Vec<f64>,
     ) -> Result<Vec<Score>> {
         // Environments that step together have one design.
-        let room = if self.setup.spaces.design.is_empty() { SIDE_BY_SIDE.min(self.env.capacity().batch) } else { 0 };
+        let most = if self.env.code().is_some() { SIDE_BY_SIDE_IN_PYTHON } else { SIDE_BY_SIDE };
+        let room = if self.setup.spaces.design.is_empty() { most.min(self.env.capacity().batch) } else { 0 };
         let group_size = (room / self.starts.len()).max(1);
         let mut models = models.peekable();
         let mut scores = Vec::new();

@@ -2,19 +2,40 @@
 
 use std::ops::Range;
 
-use rollgrid_common::{Shared, Stream};
-use rollgrid_nn::{Kernels, SampleTable};
+use rollgrid_common::{Control, Result, Shared, Stream};
+use rollgrid_nn::{DeviceLearner, DeviceSamples, Kernels, SampleTable, UpdateLog, UpdateOp};
 use serde::{Deserialize, Serialize};
 
+use crate::algorithm::Data;
 use crate::jobs::equal_part;
 
 /// A sequence of samples, in a form that is cheap to send. A minibatch is a range of positions in the sequence.
-pub(crate) trait Batch: Clone {
+pub(crate) trait Batch: Clone + Data {
+    /// The form in which it goes to a learner that stays on its device.
+    type Delivery: Clone + Data;
+
     /// Gives a batch of only the samples at these positions.
     fn slice(&self, positions: Range<usize>) -> Self;
 
     /// Lays the samples out for a back end, in `buffers` if they are not laid out already.
     fn table<'a>(&'a self, kernels: Kernels, buffers: &'a mut TableBuffers) -> SampleTable<'a>;
+
+    /// Gives all that a device needs that has had no batch before.
+    fn everything(&self) -> Self::Delivery;
+
+    /// Gives what a device needs that has had the trial's previous batch.
+    fn news(&self) -> Self::Delivery;
+
+    /// Says roughly how many numbers [`Batch::news`] has.
+    fn new_numbers(&self) -> usize;
+
+    /// Applies `ops` on a device, to the samples of `delivery`.
+    fn update_on(
+        device: &mut dyn DeviceLearner,
+        delivery: &Self::Delivery,
+        ops: &[UpdateOp],
+        control: &Control,
+    ) -> Result<UpdateLog>;
 }
 
 /// Working memory for [`Batch::table`], which is kept from one job to the next.
@@ -51,6 +72,10 @@ impl EpochBatch {
         batch
     }
 
+    fn as_table(&self) -> SampleTable<'_> {
+        SampleTable { rows: &self.rows, width: self.row_width, order: &self.order }
+    }
+
     pub fn row_count(&self) -> usize {
         self.rows.len() / self.row_width
     }
@@ -64,11 +89,34 @@ impl EpochBatch {
 }
 
 impl Batch for EpochBatch {
+    type Delivery = Self;
+
     fn slice(&self, positions: Range<usize>) -> Self {
         Self { rows: self.rows.clone(), row_width: self.row_width, order: self.order[positions].to_vec() }
     }
 
     fn table<'a>(&'a self, _: Kernels, _: &'a mut TableBuffers) -> SampleTable<'a> {
-        SampleTable { rows: &self.rows, width: self.row_width, order: &self.order }
+        self.as_table()
+    }
+
+    fn everything(&self) -> Self {
+        self.clone()
+    }
+
+    fn news(&self) -> Self {
+        self.clone()
+    }
+
+    fn new_numbers(&self) -> usize {
+        self.rows.len() + self.order.len()
+    }
+
+    fn update_on(
+        device: &mut dyn DeviceLearner,
+        batch: &Self,
+        ops: &[UpdateOp],
+        control: &Control,
+    ) -> Result<UpdateLog> {
+        device.update(DeviceSamples::Given(batch.as_table()), ops, control)
     }
 }

@@ -3,10 +3,14 @@
 //! In each iteration an algorithm makes an [`UpdatePlan`]: a batch of samples, and the operations to apply. With one
 //! shard, a single job carries out the whole plan. With more, each gradient step is a round of jobs that compute the
 //! gradient of one shard each, and the trial sums their results in order and makes the step itself.
+//!
+//! A [`Cycle`] puts the learner together with the rollouts that feed it.
 
 mod batch;
+mod cycle;
 mod loss;
 mod phase;
+mod resident;
 
 use rollgrid_common::spec::Device;
 use rollgrid_common::{Control, Error, Result, Shared};
@@ -17,8 +21,10 @@ use serde::{Deserialize, Serialize};
 use crate::demonstrations::Demonstrations;
 use crate::jobs::{Jobs, equal_part, unexpected_output};
 pub(crate) use batch::{Batch, EpochBatch, TableBuffers};
+pub(crate) use cycle::{Cycle, Told};
 pub(crate) use loss::{Loss, LossDefinition, ONLY_LOSS};
 pub(crate) use phase::Phase;
+pub(crate) use resident::ResidentState;
 
 const ADAM_EPSILON: f32 = 1e-5;
 
@@ -75,6 +81,14 @@ pub(crate) struct UpdatePlan<B> {
     pub ops: Vec<UpdateOp>,
 }
 
+impl<B> UpdatePlan<B> {
+    /// Says roughly how many numbers its operations take in memory.
+    fn numbers_in_ops(&self) -> usize {
+        let values = |op: &UpdateOp| if let UpdateOp::SetWeights { values, .. } = op { values.len() } else { 0 };
+        self.ops.iter().map(|op| size_of::<UpdateOp>() / size_of::<f32>() + values(op)).sum()
+    }
+}
+
 /// A plan that is being carried out.
 pub(crate) struct PlanProgress<B> {
     pub plan: UpdatePlan<B>,
@@ -83,6 +97,24 @@ pub(crate) struct PlanProgress<B> {
 }
 
 impl<B> PlanProgress<B> {
+    fn new(plan: UpdatePlan<B>) -> Self {
+        Self { plan, ops_done: 0, log: UpdateLog::default() }
+    }
+
+    /// Takes the log of a job that has carried out the whole plan.
+    fn finish(&mut self, log: UpdateLog) {
+        self.log = log;
+        self.ops_done = self.plan.ops.len();
+    }
+
+    fn check_finite(&self) -> Result<()> {
+        if self.log.is_finite() {
+            return Ok(());
+        }
+        Err(Error::failure("a loss or its gradient is no longer finite")
+            .help("training has diverged: lower the learning rate, or turn the normalisers on"))
+    }
+
     pub fn is_finished(&self) -> bool {
         self.ops_done == self.plan.ops.len()
     }
@@ -90,11 +122,14 @@ impl<B> PlanProgress<B> {
 
 /// The work that a learner gives to a worker.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Job<B> {
+#[serde(bound = "")]
+pub(crate) enum Job<B: Batch> {
     /// Carries out a whole plan.
     Update { state: LearnerState, plan: UpdatePlan<B> },
     /// Computes the gradient of one shard of a minibatch.
     Gradient { weights: Shared<Vec<f32>>, shard: B, step: GradientStep, minibatch_size: usize },
+    /// Works on a learner that stays on its device.
+    Resident(resident::Request<B::Delivery>),
 }
 
 /// The result of the [`Job`] of the same name.
@@ -102,6 +137,7 @@ pub(crate) enum Job<B> {
 pub(crate) enum Output {
     Update { state: LearnerState, log: UpdateLog },
     Gradient(Gradient),
+    Resident(resident::Answer),
 }
 
 /// The working memory that a worker keeps between a learner's jobs.
@@ -110,6 +146,8 @@ pub(crate) struct Scratch {
     /// It is made at first use, since only a worker that is given a learner's job need have its device.
     backend: Option<Box<dyn Backend>>,
     buffers: TableBuffers,
+    /// This names the state that the back end holds on its device.
+    held: Option<resident::Version>,
 }
 
 /// Turns update plans into jobs, runs those jobs, and applies their results to a [`LearnerState`].
@@ -147,7 +185,7 @@ impl Learner {
 
     /// Begins a plan. [`Learner::ask`] and [`Learner::tell`] then take turns until it is finished.
     pub fn begin<B>(&self, state: &mut LearnerState, plan: UpdatePlan<B>) -> PlanProgress<B> {
-        let mut progress = PlanProgress { plan, ops_done: 0, log: UpdateLog::default() };
+        let mut progress = PlanProgress::new(plan);
         if self.shards > 1 {
             self.apply_ready_ops(state, &mut progress, None);
         }
@@ -163,7 +201,7 @@ impl Learner {
             }
             _ => vec![Job::Update { state: state.clone(), plan: plan.clone() }],
         };
-        Jobs { max_parallelism: jobs.len(), jobs, is_learning: true }
+        Jobs::of_learner(jobs)
     }
 
     fn shard_job<B: Batch>(&self, state: &LearnerState, batch: &B, step: &GradientStep, shard_index: usize) -> Job<B> {
@@ -185,6 +223,7 @@ impl Learner {
         };
         match job {
             Job::Update { mut state, plan } => {
+                scratch.held = None;
                 let table = plan.batch.table(self.kernels, &mut scratch.buffers);
                 let log = backend.train(state.weights.make_mut(), &mut state.optimisers, table, &plan.ops, control)?;
                 Ok(Output::Update { state, log })
@@ -193,6 +232,9 @@ impl Learner {
                 let table = shard.table(self.kernels, &mut scratch.buffers);
                 let gradient = backend.gradient(&weights, table, &step, minibatch_size)?;
                 Ok(Output::Gradient(gradient))
+            }
+            Job::Resident(request) => {
+                resident::answer::<B>(request, backend.on_device(), &mut scratch.held, control).map(Output::Resident)
             }
         }
     }
@@ -212,16 +254,12 @@ impl Learner {
         match combine(outputs)? {
             Output::Update { state: updated, log } => {
                 *state = updated;
-                progress.log = log;
-                progress.ops_done = progress.plan.ops.len();
+                progress.finish(log);
             }
             Output::Gradient(gradient) => self.apply_ready_ops(state, progress, Some(gradient)),
+            Output::Resident(_) => return Err(unexpected_output()),
         }
-        if !progress.log.is_finite() {
-            return Err(Error::failure("a loss or its gradient is no longer finite")
-                .help("training has diverged: lower the learning rate, or turn the normalisers on"));
-        }
-        Ok(())
+        progress.check_finite()
     }
 
     /// Applies a sharded plan's next operations, and stops at the first gradient step for which it has no gradient.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::jobs::unexpected_output;
 
-/// A job, or a job's output, of either phase. All the jobs of one round are of the same phase.
+/// A job, or a job's output, of either phase.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Phase<C, L> {
     Collect(C),

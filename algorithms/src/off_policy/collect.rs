@@ -2,7 +2,7 @@
 
 use rollgrid_common::{Control, Purpose, Result, Shared, Stream};
 use rollgrid_envs::{Env, Step};
-use rollgrid_nn::{Interpreter, Mlp, Samples};
+use rollgrid_nn::{Inference, Mlp, Samples};
 use serde::{Deserialize, Serialize};
 
 use super::agents::AgentView;
@@ -67,13 +67,7 @@ struct Recording {
 
 impl<M: OffPolicyMethod> Collector<'_, M> {
     /// `actor` must map a normalised observation to [`OffPolicyMethod::rollout_output`].
-    pub fn collect(
-        &self,
-        job: RolloutJob,
-        env: &dyn Env,
-        actor: &mut Interpreter,
-        control: &Control,
-    ) -> Result<Rollout> {
+    pub fn collect(&self, job: RolloutJob, env: &dyn Env, actor: &mut Inference, control: &Control) -> Result<Rollout> {
         let spaces = &self.setup.spaces;
         let mut envs = RolloutEnvs::restore(env, self.setup.seed, job.envs)?;
         let mut recording = self.start_recording(&envs, job.iteration, job.exploration);
@@ -82,8 +76,8 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
 
         // All environments share one draw of weight noise a step, so it does not depend on the division into jobs.
         let mut noise_stream = Stream::new(self.setup.seed, Purpose::WeightNoise, job.iteration, 0);
-        let noise_start = job.weights.len();
-        let mut weights = [&job.weights[..], &vec![0.0; self.weight_noise_size]].concat();
+        let mut weight_noise = vec![0.0; self.weight_noise_size];
+        actor.set_weights(0, &job.weights);
 
         for step in 0..self.rollout_steps() {
             control.pulse()?;
@@ -93,8 +87,9 @@ impl<M: OffPolicyMethod> Collector<'_, M> {
                 transition[self.fields.observation.clone()].copy_from_slice(observation);
             }
             job.scaler.apply(&mut observations, spaces.observation);
-            Mlp::draw_noise(&mut weights[noise_start..], &mut noise_stream);
-            let outputs = actor.forward(&weights, Samples::new(&observations, spaces.observation));
+            Mlp::draw_noise(&mut weight_noise, &mut noise_stream);
+            actor.set_weights(job.weights.len(), &weight_noise);
+            let outputs = actor.forward(Samples::new(&observations, spaces.observation));
             self.explore(&mut recording, step, job.env_steps, outputs, &mut env_actions);
             self.step_envs(&mut recording, step, &mut envs, &env_actions)?;
         }

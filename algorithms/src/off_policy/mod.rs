@@ -20,6 +20,7 @@ mod priorities;
 mod q_learning;
 pub(crate) mod rainbow;
 mod replay;
+mod replay_batch;
 pub(crate) mod sac;
 #[cfg(test)]
 mod sac_tests;

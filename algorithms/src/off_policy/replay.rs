@@ -1,17 +1,13 @@
-//! The replay buffer, and the batches that are drawn from it.
-
-use std::ops::Range;
+//! The replay buffer.
 
 use rollgrid_common::{Shared, Stream};
-use rollgrid_nn::{Kernels, SampleTable};
 use serde::{Deserialize, Serialize};
 
 use super::priorities::Priorities;
 use super::rainbow;
+use super::replay_batch::{Lottery, Origin, Preprocessing, ReplayBatch, RowChoice};
 use super::sample::Fields;
 use super::transitions::{ObservationIndex, Transitions};
-use crate::learner::{Batch, TableBuffers};
-use crate::normaliser::ObservationScaler;
 
 /// The latest `capacity` transitions.
 #[derive(Clone, Serialize, Deserialize)]
@@ -22,6 +18,9 @@ pub(super) struct ReplayBuffer {
     transitions: Transitions,
     #[serde(skip)]
     observation_index: ObservationIndex,
+    /// This many transitions have come since the latest batch was drawn.
+    #[serde(skip)]
+    new_rows: usize,
     /// If replay is prioritised, each transition that has not expired has its [`rainbow::priority`] here.
     #[serde(default)]
     priority_tree: Option<Priorities>,
@@ -50,6 +49,7 @@ impl ReplayBuffer {
             capacity,
             transitions: Transitions::new(capacity, fields),
             observation_index: ObservationIndex::default(),
+            new_rows: 0,
             priority_tree: is_prioritised.then(Priorities::default),
             max_priority: 1.0,
             row_width: 0,
@@ -92,99 +92,41 @@ impl ReplayBuffer {
                 priorities.push(self.max_priority, self.capacity);
             }
         }
+        self.new_rows += self.transitions.len() - earlier_count;
         self.transitions.keep_latest(self.capacity);
     }
 
     /// Draws `count` rows with replacement: by priority if there are priorities, and otherwise uniformly.
     ///
     /// `beta` is the exponent of the importance weights, which are all 1 if replay is uniform.
-    pub fn sample(&self, count: usize, beta: f64, preprocessing: Preprocessing, stream: &mut Stream) -> ReplayBatch {
-        let len = self.len();
-        let mut row_indices = match &self.priority_tree {
-            Some(priorities) => rainbow::sample_by_priority(priorities, count, stream),
-            None => (0..count).map(|_| stream.index(len)).collect(),
+    pub fn sample(&mut self, count: usize, beta: f64, preprocessing: Preprocessing, mut stream: Stream) -> ReplayBatch {
+        let rows = match &self.priority_tree {
+            Some(priorities) => {
+                let row_indices = rainbow::sample_by_priority(priorities, count, &mut stream);
+                let importance_weights = rainbow::importance_weights(priorities, &row_indices, beta);
+                RowChoice::Prioritised { row_indices, importance_weights }
+            }
+            None => RowChoice::Uniform { among: self.len() },
         };
-        let importance_weights = match &self.priority_tree {
-            Some(priorities) => rainbow::importance_weights(priorities, &row_indices, beta),
-            None => vec![1.0; count],
-        };
-        let expired_rows = self.expired_rows();
-        for index in &mut row_indices {
-            *index += expired_rows;
+        let lottery = Lottery { count, rows, noise_width: preprocessing.fields.noise.len(), stream };
+        let new_rows = std::mem::take(&mut self.new_rows).min(self.len());
+        ReplayBatch {
+            transitions: self.transitions.clone(),
+            expired_rows: self.expired_rows(),
+            preprocessing,
+            draws: lottery.draw(),
+            origin: Some(Origin { capacity: self.capacity, new_rows, lottery }),
         }
-        let mut noise = vec![0.0; count * preprocessing.fields.noise.len()];
-        stream.fill_normal(&mut noise);
-        ReplayBatch { transitions: self.transitions.clone(), preprocessing, row_indices, importance_weights, noise }
     }
 
     /// Gives the rows of `batch` the priorities of their new errors. Nothing may have been appended since it was drawn.
     pub fn update_priorities(&mut self, batch: &ReplayBatch, td_errors: &[f32], alpha: f64) {
-        let expired_rows = self.expired_rows();
         let Some(priorities) = &mut self.priority_tree else { return };
-        for (index, &td_error) in batch.row_indices.iter().zip(td_errors) {
+        for (&index, &td_error) in batch.draws.row_indices.iter().zip(td_errors) {
             let priority = rainbow::priority(td_error, alpha);
-            priorities.set(index - expired_rows, priority);
+            priorities.set(index, priority);
             self.max_priority = self.max_priority.max(priority);
         }
-    }
-}
-
-/// How stored transitions become samples. They are stored raw, since the normalisers keep moving.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Preprocessing {
-    pub fields: Fields,
-    pub scaler: ObservationScaler,
-    pub reward_scale: f32,
-}
-
-/// The samples of all of one iteration's updates, as indices into the buffer's chunks.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct ReplayBatch {
-    transitions: Transitions,
-    preprocessing: Preprocessing,
-    /// These count from the start of the first chunk, so they include its expired rows.
-    row_indices: Vec<usize>,
-    importance_weights: Vec<f32>,
-    noise: Vec<f32>,
-}
-
-impl Batch for ReplayBatch {
-    fn slice(&self, positions: Range<usize>) -> Self {
-        let noise_width = self.preprocessing.fields.noise.len();
-        Self {
-            transitions: self.transitions.clone(),
-            preprocessing: self.preprocessing.clone(),
-            row_indices: self.row_indices[positions.clone()].to_vec(),
-            importance_weights: self.importance_weights[positions.clone()].to_vec(),
-            noise: self.noise[positions.start * noise_width..positions.end * noise_width].to_vec(),
-        }
-    }
-
-    fn table<'a>(&'a self, kernels: Kernels, buffers: &'a mut TableBuffers) -> SampleTable<'a> {
-        let TableBuffers { rows, order } = buffers;
-        let Preprocessing { fields, scaler, reward_scale } = &self.preprocessing;
-        let width = fields.sample_width();
-        rows.clear();
-        for (position, noise) in self.noise.chunks_exact(fields.noise.len()).enumerate() {
-            self.transitions.copy_to(self.row_indices[position], rows);
-            rows.push(self.importance_weights[position]);
-            rows.extend_from_slice(noise);
-        }
-        kernels.vectorise(
-            #[inline(always)]
-            || {
-                for row in rows.chunks_exact_mut(width) {
-                    let both_observations = &mut row[..fields.next_observation.end];
-                    scaler.apply(both_observations, fields.observation.len());
-                    for reward in &mut row[fields.rewards.clone()] {
-                        *reward *= reward_scale;
-                    }
-                }
-            },
-        );
-        order.clear();
-        order.extend(0..self.row_indices.len() as u32);
-        SampleTable { rows, width, order }
     }
 }
 
@@ -193,8 +135,10 @@ mod tests {
     use std::collections::BTreeSet;
 
     use rollgrid_common::{ActionSpace, Packet, Purpose, Spaces};
+    use rollgrid_nn::Kernels;
 
     use super::*;
+    use crate::learner::{Batch, TableBuffers};
     use crate::normaliser::Moments;
 
     /// What a learner would see of one drawn row.
@@ -221,7 +165,7 @@ mod tests {
 
     fn draw(replay: &ReplayBuffer, count: usize) -> ReplayBatch {
         let preprocessing = Preprocessing { fields: fields(), scaler: Moments::new(1).scaler(), reward_scale: 1.0 };
-        replay.sample(count, 1.0, preprocessing, &mut Stream::new(0, Purpose::Replay, 0, 0))
+        replay.clone().sample(count, 1.0, preprocessing, Stream::new(0, Purpose::Replay, 0, 0))
     }
 
     fn samples(batch: &ReplayBatch) -> Vec<Sample> {

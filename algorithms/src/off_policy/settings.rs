@@ -74,6 +74,10 @@ pub(crate) struct OffPolicySettings {
     pub per_agent: bool,
     /// Whether to play the evaluation episodes once more while learning goes on, which gives the `online_` metrics.
     pub online: bool,
+    /// With 1, an iteration's rollouts do not wait for what is learned from the rollouts before. A slow simulator and
+    /// the learner can then work at the same time.
+    #[schemars(range(max = 1))]
+    pub policy_lag: u8,
     #[serde(flatten)]
     pub learner: LearnerSettings,
 }
@@ -112,6 +116,7 @@ impl Default for OffPolicySettings {
             normalize_rewards: true,
             per_agent: false,
             online: false,
+            policy_lag: 0,
             learner: LearnerSettings::default(),
         }
     }

@@ -5,6 +5,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{DefaultHasher, Hasher};
+use std::ops::Range;
 
 use rollgrid_common::Shared;
 use serde::{Deserialize, Serialize};
@@ -96,15 +97,28 @@ impl Transitions {
         self.chunks.drain(..expired / self.chunk_rows);
     }
 
-    /// Appends one transition to `target`, as it was added. `position` counts from the start of the first chunk.
-    pub fn copy_to(&self, position: usize, target: &mut Vec<f32>) {
-        let chunk = &self.chunks[position / self.chunk_rows];
-        let row = &chunk.rows[position % self.chunk_rows * self.row_width..][..self.row_width];
-        let (places, rest) = row.split_at(INDEX_COUNT);
-        for &place in places {
-            target.extend(&chunk.observations[place as usize * self.observation_width..][..self.observation_width]);
+    /// Gives the transitions at these positions, as they were added.
+    pub fn unpack(&self, positions: Range<usize>) -> Vec<f32> {
+        let width = 2 * self.observation_width + self.row_width - INDEX_COUNT;
+        let mut rows = vec![0.0; positions.len() * width];
+        for (position, row) in positions.zip(rows.chunks_exact_mut(width)) {
+            self.copy_to(position as u32, row);
         }
-        target.extend(rest);
+        rows
+    }
+
+    /// Writes one transition to `target`, as it was added. `position` counts from the start of the first chunk.
+    #[inline(always)]
+    pub fn copy_to(&self, position: u32, target: &mut [f32]) {
+        // Dividing 64 bits takes several times as long on some CPUs.
+        let chunk = &self.chunks[(position / self.chunk_rows as u32) as usize];
+        let row = &chunk.rows[(position % self.chunk_rows as u32) as usize * self.row_width..][..self.row_width];
+        let (places, rest) = row.split_at(INDEX_COUNT);
+        let width = self.observation_width;
+        for (index, &place) in places.iter().enumerate() {
+            copy(&chunk.observations[place as u32 as usize * width..][..width], &mut target[index * width..]);
+        }
+        copy(rest, &mut target[INDEX_COUNT * width..]);
     }
 }
 
@@ -122,6 +136,18 @@ impl Chunk {
         self.observations.extend(observation);
         index.0.insert(key, place);
         place
+    }
+}
+
+/// Copies `source` to the start of `target`. For a few numbers, a call of `memcpy` would cost more than the copying.
+#[inline(always)]
+pub(super) fn copy(source: &[f32], target: &mut [f32]) {
+    match source.len() {
+        1 => target[..1].copy_from_slice(source),
+        2 => target[..2].copy_from_slice(source),
+        3 => target[..3].copy_from_slice(source),
+        4 => target[..4].copy_from_slice(source),
+        length => target[..length].copy_from_slice(source),
     }
 }
 
@@ -159,9 +185,7 @@ mod tests {
         let rows = walk(&fields);
         let mut unbroken = Transitions::new(2000, &fields);
         unbroken.extend(&rows, &mut ObservationIndex::default());
-        let mut read = Vec::new();
-        (0..unbroken.len()).for_each(|position| unbroken.copy_to(position, &mut read));
-        assert_eq!(read, rows);
+        assert_eq!(unbroken.unpack(0..unbroken.len()), rows);
 
         let packet = Packet::encode(&unbroken).unwrap();
         let bytes: usize = packet.blobs().map(|blob| blob.bytes().len()).sum();

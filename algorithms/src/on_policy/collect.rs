@@ -2,7 +2,7 @@
 
 use rollgrid_common::{Control, Result, Shared, Stream};
 use rollgrid_envs::{Env, Step};
-use rollgrid_nn::{Interpreter, Samples};
+use rollgrid_nn::{Inference, Interpreter, Samples};
 use serde::{Deserialize, Serialize};
 
 use super::agents::Agents;
@@ -51,7 +51,7 @@ pub(super) struct Collector {
     rollout_steps: usize,
     agents: Agents,
     head_width: usize,
-    actor: Interpreter,
+    actor: Inference,
     critic: Interpreter,
     log_probability: Interpreter,
     /// This holds the observation of each sample, and then the next observations that `bootstraps` need.
@@ -77,7 +77,7 @@ impl Collector {
             rollout_steps,
             agents: networks.agents.clone(),
             head_width: networks.head_width(),
-            actor: Interpreter::new(networks.head_program(), setup.kernels),
+            actor: Inference::new(networks.head_program(), setup.kernels),
             critic: Interpreter::new(networks.value_program(), setup.kernels),
             log_probability: Interpreter::new(networks.log_probability_program(), setup.kernels),
             critic_inputs: Vec::new(),
@@ -100,6 +100,7 @@ impl Collector {
         self.critic_inputs.resize(sample_count * observation_width, 0.0);
         self.heads_and_draws.resize(sample_count * self.record_width(), 0.0);
         self.bootstraps.clear();
+        self.actor.set_weights(0, &job.weights);
 
         for step in 0..self.rollout_steps {
             control.pulse()?;
@@ -109,7 +110,7 @@ impl Collector {
                 rows[sample * self.fields.width..][..observation_width].copy_from_slice(observation);
             }
             job.scaler.apply(&mut observations, observation_width);
-            self.sample_actions(&job.weights, &observations, step, &mut streams, &mut actions);
+            self.sample_actions(&observations, step, &mut streams, &mut actions);
             self.step_envs(&mut envs, &actions, &observations, step, &mut outcomes)?;
         }
 
@@ -125,17 +126,10 @@ impl Collector {
 
     /// Draws an action for each normalised observation, and writes it to `actions` on the environment's scale.
     #[inline(always)]
-    fn sample_actions(
-        &mut self,
-        weights: &[f32],
-        observations: &[f32],
-        step: usize,
-        streams: &mut [Stream],
-        actions: &mut [f32],
-    ) {
+    fn sample_actions(&mut self, observations: &[f32], step: usize, streams: &mut [Stream], actions: &mut [f32]) {
         let record_width = self.record_width();
         let observation_width = self.fields.observation.len();
-        let heads = self.actor.forward(weights, Samples::new(observations, observation_width));
+        let heads = self.actor.forward(Samples::new(observations, observation_width));
         let heads = heads.chunks_exact(self.head_width);
         let actions = actions.chunks_exact_mut(self.setup.spaces.action.width());
         for (env_index, (mut heads, action)) in heads.zip(actions).enumerate() {

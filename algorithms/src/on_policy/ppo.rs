@@ -95,6 +95,10 @@ pub(crate) struct Settings {
     pub central_critic: bool,
     /// With `per_agent`, whether agents of the same shapes and side share networks, with their index as an input.
     pub share_weights: bool,
+    /// With 1, an iteration's rollouts do not wait for what is learned from the rollouts before. A slow simulator and
+    /// the learner can then work at the same time.
+    #[schemars(range(max = 1))]
+    pub policy_lag: u8,
     #[serde(flatten)]
     pub learner: LearnerSettings,
 }
@@ -134,6 +138,7 @@ impl Default for Settings {
             per_agent: false,
             central_critic: false,
             share_weights: true,
+            policy_lag: 0,
             learner: LearnerSettings::default(),
         }
     }

@@ -1,4 +1,6 @@
 //! PPO as an [`Algorithm`]: an iteration is one round of rollout jobs, followed by the learner's jobs.
+//!
+//! With a policy lag, the learner's jobs are those of the previous iteration's samples, and start with the rollouts.
 
 use rollgrid_common::{Control, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_envs::Env;
@@ -11,8 +13,8 @@ use super::sample::{AgentFields, Fields, StepOutcome};
 use crate::algorithm::{Algorithm, IterationSummary, mismatched_networks, needs_no_rivals};
 use crate::averaging::WeightAverage;
 use crate::imitation::{self, Imitation, Student};
-use crate::jobs::{Jobs, TrialSetup};
-use crate::learner::{self, EpochBatch, Learner, LearnerState, Phase, PlanProgress};
+use crate::jobs::{Jobs, TrialSetup, unexpected_output};
+use crate::learner::{self, Cycle, EpochBatch, Learner, Phase, ResidentState, Told};
 use crate::limits::{MAX_NUMBERS, MAX_WEIGHTS, check_size};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
@@ -34,7 +36,7 @@ pub(crate) struct Ppo {
 pub(crate) struct State {
     /// These are the networks of the first group of agents, which is the only one unless `per_agent` is set.
     networks: ActorCritic,
-    learner: LearnerState,
+    learner: ResidentState<EpochBatch>,
     #[serde(default)]
     average: WeightAverage,
     /// These have the statistics of all features, and those of the first group's rewards.
@@ -42,9 +44,15 @@ pub(crate) struct State {
     #[serde(default)]
     other_groups: Vec<Group>,
     envs: Vec<EnvState>,
-    /// This is present from an iteration's rollouts to its end, and no checkpoint falls in between.
+    /// With a policy lag, the samples of the latest rollouts wait here for the next iteration. They have their advantages.
+    #[serde(default)]
+    waiting_rows: Option<Shared<Vec<f32>>>,
+    /// No checkpoint falls within an iteration.
     #[serde(skip)]
-    learning: Option<Learning>,
+    cycle: Cycle<EpochBatch, Rollout>,
+    /// This is present once the iteration's rollouts are in. It still lacks the learner's diagnostics.
+    #[serde(skip)]
+    summary: Option<IterationSummary>,
 }
 
 impl State {
@@ -59,13 +67,6 @@ struct Group {
     networks: ActorCritic,
     /// These have only the statistics of its rewards.
     normalisers: Normalisers,
-}
-
-/// An iteration whose rollouts are in, and whose update is under way.
-struct Learning {
-    update: PlanProgress<EpochBatch>,
-    /// It still lacks the learner's diagnostics.
-    summary: IterationSummary,
 }
 
 /// What another trial with the same networks can start from.
@@ -137,18 +138,20 @@ impl Algorithm for Ppo {
         let other_group = |group: usize| Group { networks: groups[group].clone(), normalisers: normalisers(0, group) };
         Ok(State {
             networks: groups[0].clone(),
-            learner: self.learner.initial_state(weights),
+            learner: ResidentState::new(self.learner.initial_state(weights)),
             average: WeightAverage::default(),
             normalisers: normalisers(agents.features, 0),
             other_groups: (1..groups.len()).map(other_group).collect(),
             envs: EnvState::start_training(env, self.setup.seed, self.settings.envs)?,
-            learning: None,
+            waiting_rows: None,
+            cycle: Cycle::default(),
+            summary: None,
         })
     }
 
     fn into_warm_start(state: State) -> WarmStart {
         let State { networks, learner, average, normalisers, other_groups, .. } = state;
-        WarmStart { networks, weights: average.applied_to(&learner.weights), normalisers, other_groups }
+        WarmStart { networks, weights: average.applied_to(&learner.whole.weights), normalisers, other_groups }
     }
 
     fn apply_warm_start(&self, state: &mut State, warm_start: WarmStart) -> Result<()> {
@@ -159,7 +162,7 @@ impl Algorithm for Ppo {
                  `per_agent`, `central_critic` and `share_weights`",
             ));
         }
-        state.learner.weights = Shared::new(warm_start.weights);
+        state.learner.whole.weights = Shared::new(warm_start.weights);
         state.normalisers.apply_warm_start(warm_start.normalisers);
         for (group, earlier) in state.other_groups.iter_mut().zip(warm_start.other_groups) {
             group.normalisers.apply_warm_start(earlier.normalisers);
@@ -173,16 +176,29 @@ impl Algorithm for Ppo {
 
     fn student<'a>(&self, state: &'a mut State) -> Option<Student<'a>> {
         let normalisers = self.settings.normalize_observations.then_some(&mut state.normalisers);
-        Some(Student { weights: &mut state.learner.weights, normalisers })
+        Some(Student { weights: &mut state.learner.whole.weights, normalisers })
+    }
+
+    fn prepare(&self, state: &mut State, progress: &Progress) {
+        let waiting_rows = state.waiting_rows.take_if(|_| state.cycle.is_at_start(&state.learner));
+        // A trial of a sweep may have inherited its state from one with a lag.
+        if let Some(rows) = waiting_rows.filter(|_| self.settings.policy_lag > 0) {
+            self.begin_update(state, rows.to_vec(), progress);
+        }
+    }
+
+    fn is_on_device(&self, state: &State) -> bool {
+        !state.learner.is_whole()
+    }
+
+    fn fetch_from_device(&self, state: &mut State) {
+        state.learner.fetch_whole();
     }
 
     fn ask(&self, state: &State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job> {
-        if let Some(learning) = &state.learning {
-            return self.learner.ask(&state.learner, &learning.update).map(Phase::Learn);
-        }
-        Jobs::split(state.envs.len(), parallelism, |env_indices| {
-            Phase::Collect(RolloutJob {
-                weights: state.learner.weights.clone(),
+        state.cycle.ask(&self.learner, &state.learner, parallelism, |count| {
+            Jobs::split(state.envs.len(), count, |env_indices| RolloutJob {
+                weights: state.learner.acting_weights().clone(),
                 scaler: state.normalisers.scaler(),
                 iteration: progress.iterations,
                 envs: state.envs[env_indices].to_vec(),
@@ -206,32 +222,38 @@ impl Algorithm for Ppo {
         progress: &Progress,
         outputs: Vec<Self::Output>,
     ) -> Result<Option<IterationSummary>> {
-        let Some(mut learning) = state.learning.take() else {
-            let rollout = Phase::collected(outputs)?.into_iter().reduce(Rollout::join).unwrap_or_default();
-            state.learning = Some(self.begin_learning(state, rollout, progress));
-            return Ok(None);
-        };
-        self.learner.tell(&mut state.learner, &mut learning.update, Phase::learned(outputs)?)?;
-        if !learning.update.is_finished() {
-            state.learning = Some(learning);
+        if state.cycle.tell(&self.learner, &mut state.learner, outputs)? == Told::Fetch {
             return Ok(None);
         }
-        state.average.add(&state.learner.weights, self.settings.averaging);
-        let mut summary = learning.summary;
-        summary.diagnostics.extend(self.learner.diagnostics(&learning.update.log));
+        if let Some(rollouts) = state.cycle.take_rollouts() {
+            let rollout = rollouts.into_iter().reduce(Rollout::join).unwrap_or_default();
+            let rows = self.take_in(state, rollout, progress);
+            if self.settings.policy_lag == 0 {
+                self.begin_update(state, rows, progress);
+            } else {
+                state.waiting_rows = Some(Shared::new(rows));
+            }
+        }
+        if state.cycle.is_updating() {
+            return Ok(None);
+        }
+        let log = state.cycle.end().map(|update| update.log).unwrap_or_default();
+        state.average.add(state.learner.acting_weights(), self.settings.averaging);
+        let mut summary = state.summary.take().ok_or_else(unexpected_output)?;
+        summary.diagnostics.extend(self.learner.diagnostics(&log));
         Ok(Some(summary))
     }
 
     fn policy(&self, state: &State) -> Policy {
         let program = self.networks.policy_program();
-        let weights = state.average.applied_to(&state.learner.weights);
+        let weights = state.average.applied_to(state.learner.acting_weights());
         Policy::network(&self.setup.spaces, state.normalisers.scaler(), program, &weights)
     }
 }
 
 impl Ppo {
-    /// Turns an iteration's rollout into samples with advantages, and begins the epochs over them.
-    fn begin_learning(&self, state: &mut State, rollout: Rollout, progress: &Progress) -> Learning {
+    /// Turns an iteration's rollout into samples with advantages, and starts the iteration's summary.
+    fn take_in(&self, state: &mut State, rollout: Rollout, progress: &Progress) -> Vec<f32> {
         let Self { settings, fields, .. } = self;
         let Rollout { mut rows, outcomes, end } = rollout;
         state.envs = end.envs;
@@ -251,17 +273,20 @@ impl Ppo {
             ppo::weigh_agents(&agents.all, fields, &mut rows);
         }
 
-        let mut stream = Stream::new(self.setup.seed, Purpose::Minibatch, progress.iterations, 0);
-        let plan = ppo::plan_update(settings, fields, rows, progress.steps, &mut stream);
         let diagnostics = vec![
             ("learning_rate", settings.learning_rate.at(progress.steps)),
             ("explained_variance", explained_variances.iter().sum::<f64>() / explained_variances.len() as f64),
         ];
         let steps = (outcomes.len() / agents.all.len()) as u64;
-        Learning {
-            update: self.learner.begin(&mut state.learner, plan),
-            summary: IterationSummary { steps, returns: end.returns, diagnostics, stop_reason: None },
-        }
+        state.summary = Some(IterationSummary { steps, returns: end.returns, diagnostics, stop_reason: None });
+        rows
+    }
+
+    /// Begins the epochs over some samples. Rollouts need the critics too, so all the weights act.
+    fn begin_update(&self, state: &mut State, rows: Vec<f32>, progress: &Progress) {
+        let mut stream = Stream::new(self.setup.seed, Purpose::Minibatch, progress.iterations, 0);
+        let plan = ppo::plan_update(&self.settings, &self.fields, rows, progress.steps, &mut stream);
+        state.cycle.begin_update(&self.learner, &mut state.learner, plan, self.networks.weight_count());
     }
 
     /// Fills in the advantages and value targets of one group's members. Gives the share of the targets' variance that

@@ -112,9 +112,9 @@ pub enum Report<J, C> {
 /// What a spread trial wants after it has been advanced.
 #[derive(Clone, Debug)]
 pub enum Next<J, C> {
-    /// It has another round of jobs. If they are the learner's, they need the trial's device.
+    /// It has another round of jobs. The last `learner_jobs` are the learner's, and need the trial's device.
     /// `max_parallelism` is how many there could have been.
-    Jobs { jobs: Vec<J>, is_learning: bool, max_parallelism: usize },
+    Jobs { jobs: Vec<J>, learner_jobs: usize, max_parallelism: usize },
     /// Its stint has ended.
     Checkpoint(StintResult<C>),
 }

@@ -91,7 +91,8 @@ impl Harness {
     }
 
     fn begin_round(&mut self, trial: TrialId, jobs: Vec<u32>, is_learning: bool) -> Actions {
-        self.send(Event::Advanced { trial, next: Ok(Next::Jobs { jobs, is_learning, max_parallelism: 16 }) })
+        let learner_jobs = if is_learning { jobs.len() } else { 0 };
+        self.send(Event::Advanced { trial, next: Ok(Next::Jobs { jobs, learner_jobs, max_parallelism: 16 }) })
     }
 
     fn report(&mut self, assignment: &Assignment, report: Result<Report<u32, u32>, String>) -> Actions {

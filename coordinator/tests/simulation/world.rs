@@ -356,7 +356,11 @@ impl World {
         if chain.is_trained() || (wrap_up && !chain.is_learning()) {
             Next::Checkpoint(chain.into_stint_result())
         } else {
-            Next::Jobs { jobs: chain.ask(), is_learning: chain.is_learning(), max_parallelism: ROLLOUTS as usize }
+            Next::Jobs {
+                jobs: chain.ask(),
+                learner_jobs: chain.is_learning().into(),
+                max_parallelism: ROLLOUTS as usize,
+            }
         }
     }
 

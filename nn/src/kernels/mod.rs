@@ -1,14 +1,34 @@
 //! Picks an instruction set at run time. All of the project's `unsafe` code is in this folder.
+//!
+//! The kernels are written once, over a [`vector::Vector`]. The methods here check all shapes, and the kernels then use
+//! pointers, because a bounds check in an inner loop would cost the registers and cycles that the tiles are sized to use.
 
 #![allow(unsafe_code)]
+// Plain index loops over a tile are what the compiler reliably unrolls into registers.
+#![allow(clippy::needless_range_loop)]
 
-mod dense;
+#[cfg(feature = "torch")]
+mod cuda;
+mod product;
+mod sample_sums;
+mod team;
+#[cfg(test)]
+mod tests;
+mod tile;
 mod vector;
+
+use std::cell::RefCell;
+use std::slice;
 
 use rollgrid_common::{Error, Result, text};
 
-use crate::matrix::Matrix;
-pub(crate) use dense::Weights;
+use crate::matrix::{LANES, Matrix};
+#[cfg(feature = "torch")]
+pub(crate) use cuda::keep_cuda_linked;
+pub(crate) use product::{Bias, Finish, Left, Product};
+pub(crate) use sample_sums::LayerSamples;
+use team::Destination;
+pub(crate) use team::{Part, share_items, team_size, with_helpers};
 
 /// This environment variable overrides the choice of kernels.
 const VARIABLE: &str = "ROLLGRID_KERNELS";
@@ -28,18 +48,16 @@ enum Path {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kernels(Path);
 
-/// Calls a kernel of [`dense`] with the path's vector type, and with tiles that fill its registers.
+/// Calls a kernel with the path's vector type. The caller vouches for the arguments.
 macro_rules! dispatch {
-    ($kernels:expr, $kernel:ident, wide = [$($wide:literal),*], narrow = [$($narrow:literal),*], $arguments:tt) => {
+    ($kernels:expr, $module:ident::$kernel:ident $arguments:tt) => {
+        // A `Kernels` holds a path only after `available` has found its instructions.
         match $kernels.0 {
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: a `Kernels` holds this path only after `available` has found its instructions.
-            Path::Avx512 => unsafe { avx512(#[inline(always)] || dense::$kernel::<vector::Avx512, $($wide),*> $arguments) },
+            Path::Avx512 => avx512(#[inline(always)] || $module::$kernel::<vector::Avx512> $arguments),
             #[cfg(target_arch = "x86_64")]
-            // SAFETY: as above.
-            Path::Avx2 => unsafe { avx2(#[inline(always)] || dense::$kernel::<vector::Avx2, $($narrow),*> $arguments) },
-            // SAFETY: the portable vector needs no special instructions.
-            Path::Portable => unsafe { dense::$kernel::<vector::Portable, $($narrow),*> $arguments },
+            Path::Avx2 => avx2(#[inline(always)] || $module::$kernel::<vector::Avx2> $arguments),
+            Path::Portable => $module::$kernel::<vector::Portable> $arguments,
         }
     };
 }
@@ -96,19 +114,85 @@ impl Kernels {
         }
     }
 
-    /// Sets `output = weights · input + bias`, where `bias` is one number for each row, or zero.
-    pub(crate) fn multiply(self, weights: Weights<'_>, bias: Option<&[f32]>, input: &Matrix, output: &mut Matrix) {
-        dispatch!(self, multiply, wide = [4], narrow = [2], (weights, bias, input, output));
+    /// Sets the first rows of `output` to `product`.
+    #[inline]
+    pub(crate) fn multiply(self, product: &Product<'_>, output: &mut Matrix) {
+        product.check(output);
+        // SAFETY: the product has been checked.
+        unsafe { dispatch!(self, product::multiply(product, output)) }
     }
 
-    /// Adds `left[i] · right[j]` to `sums[i][j]`, for every pair of rows.
-    pub(crate) fn add_products(self, left: &Matrix, right: &Matrix, sums: &mut [f32]) {
-        dispatch!(self, add_products, wide = [6], narrow = [3], (left, right, sums));
+    /// Adds the gradient of a layer to `sums`, which is laid out as its weights are: the matrix, and then the biases.
+    pub(crate) fn add_layer_gradient(self, layer: LayerSamples<'_>, sums: &mut [f32]) {
+        layer.check(sums);
+        let (matrix, biases) = sums.split_at_mut(layer.inputs() * layer.outputs());
+        self.add_row_sums(layer.output_gradient, biases);
+        // SAFETY: the matrix has been checked.
+        unsafe { dispatch!(self, sample_sums::add_matrix_gradient(layer, matrix.as_mut_ptr(), layer.inputs())) }
+    }
+
+    /// Does the same for the samples of all `pieces` in turn, and shares the work with any helpers.
+    pub(crate) fn add_joint_layer_gradient(self, pieces: &[LayerSamples<'_>], sums: &mut [f32]) {
+        thread_local! {
+            static JOINED: RefCell<[Matrix; 2]> = RefCell::new([Matrix::new(0), Matrix::new(0)]);
+        }
+        pieces.iter().for_each(|piece| piece.check(sums));
+        let inputs = pieces[0].inputs();
+        let outputs = pieces[0].outputs();
+        let (matrix, biases) = sums.split_at_mut(inputs * outputs);
+        let (matrix, biases) = (Destination::new(matrix), Destination::new(biases));
+        team::share(&|part| {
+            let has_few_outputs = outputs < 2 * LANES;
+            let own_inputs = if has_few_outputs { part.of(inputs) } else { 0..inputs };
+            let own_outputs = if has_few_outputs { 0..outputs } else { part.of(outputs) };
+            if own_inputs.is_empty() || own_outputs.is_empty() {
+                return;
+            }
+            JOINED.with_borrow_mut(|[output_gradient, input]| {
+                output_gradient.join(pieces.iter().map(|piece| piece.output_gradient), own_outputs.clone());
+                input.join(pieces.iter().map(|piece| piece.input), own_inputs.clone());
+                let layer = LayerSamples { output_gradient, input };
+                let corner = matrix.at(own_outputs.start * inputs + own_inputs.start);
+                // SAFETY: each part has its own block of the matrix. An output's bias goes with its first input.
+                unsafe {
+                    dispatch!(self, sample_sums::add_matrix_gradient(layer, corner, inputs));
+                    if own_inputs.start == 0 {
+                        let biases = slice::from_raw_parts_mut(biases.at(own_outputs.start), own_outputs.len());
+                        self.add_row_sums(layer.output_gradient, biases);
+                    }
+                }
+            });
+        });
     }
 
     /// Adds the sum of `matrix[i]` to `sums[i]`, for every row.
     pub(crate) fn add_row_sums(self, matrix: &Matrix, sums: &mut [f32]) {
-        dispatch!(self, add_row_sums, wide = [], narrow = [], (matrix, sums));
+        // SAFETY: this kernel checks its own bounds.
+        unsafe { dispatch!(self, sample_sums::add_row_sums(matrix, sums)) }
+    }
+
+    /// Calls `body` on pieces that together cover `slices`, with the index at which each starts. The slices have one
+    /// length, and any helpers share the work. `body` must be marked `#[inline(always)]`.
+    #[inline(always)]
+    pub(crate) fn for_pieces<const N: usize>(
+        self,
+        slices: [&mut [f32]; N],
+        body: impl Fn(usize, [&mut [f32]; N]) + Sync,
+    ) {
+        let length = slices[0].len();
+        assert!(slices.iter().all(|slice| slice.len() == length));
+        let destinations = slices.map(Destination::new);
+        team::share(&|part| {
+            let range = part.of(length);
+            // SAFETY: the range lies within each slice, and each part has its own.
+            let pieces = destinations
+                .each_ref()
+                .map(|all| unsafe { slice::from_raw_parts_mut(all.at(range.start), range.len()) });
+            self.vectorise(
+                #[inline(always)]
+                || body(range.start, pieces),
+            );
+        });
     }
 }
 
@@ -122,82 +206,4 @@ fn avx512<R>(body: impl FnOnce() -> R) -> R {
 #[target_feature(enable = "avx2,fma")]
 fn avx2<R>(body: impl FnOnce() -> R) -> R {
     body()
-}
-
-#[cfg(test)]
-mod tests {
-    use rollgrid_common::{Purpose, Stream};
-
-    use super::*;
-
-    fn random(stream: &mut Stream, rows: usize, samples: usize) -> Matrix {
-        let mut matrix = Matrix::new(rows);
-        matrix.resize(samples);
-        matrix.flat_mut().fill_with(|| stream.normal() as f32);
-        matrix
-    }
-
-    /// Sums in the order that all paths promise, without vectors.
-    fn dot(left: &[f32], right: &[f32]) -> f32 {
-        let mut lanes = [0.0f32; 16];
-        for (k, (a, b)) in left.iter().zip(right).enumerate() {
-            lanes[k % 16] = a.mul_add(*b, lanes[k % 16]);
-        }
-        for half in [8, 4, 2, 1] {
-            for lane in 0..half {
-                lanes[lane] += lanes[lane + half];
-            }
-        }
-        lanes[0]
-    }
-
-    /// Checks a dense layer's forward and backward products against plain loops. The outputs start as garbage.
-    fn check_layer(kernels: Kernels, inputs: usize, outputs: usize, samples: usize, stream: &mut Stream) {
-        let x = random(stream, inputs, samples);
-        let dy = random(stream, outputs, samples);
-        let values: Vec<f32> = (0..outputs * inputs).map(|_| stream.normal() as f32).collect();
-        let weights = Weights::new(&values, outputs, inputs);
-        let weight = |output: usize, input: usize| values[output * inputs + input];
-        let bias = &values[..outputs];
-
-        let mut y = random(stream, outputs, samples);
-        kernels.multiply(weights, Some(bias), &x, &mut y);
-        let mut dx = random(stream, inputs, samples);
-        kernels.multiply(weights.transposed(), None, &dy, &mut dx);
-        for sample in 0..samples {
-            for (output, &bias) in bias.iter().enumerate() {
-                let add = |sum, input| weight(output, input).mul_add(x.row(input)[sample], sum);
-                assert_eq!(y.row(output)[sample], (0..inputs).fold(bias, add));
-            }
-            for input in 0..inputs {
-                let add = |sum, output| weight(output, input).mul_add(dy.row(output)[sample], sum);
-                assert_eq!(dx.row(input)[sample], (0..outputs).fold(0.0, add));
-            }
-        }
-
-        let mut weight_gradient = values.clone();
-        kernels.add_products(&dy, &x, &mut weight_gradient);
-        let mut bias_gradient = bias.to_vec();
-        kernels.add_row_sums(&dy, &mut bias_gradient);
-        for output in 0..outputs {
-            assert_eq!(bias_gradient[output], bias[output] + dot(dy.row(output), &[1.0; 160]));
-            for input in 0..inputs {
-                let expected = weight(output, input) + dot(dy.row(output), x.row(input));
-                assert_eq!(weight_gradient[output * inputs + input], expected);
-            }
-        }
-    }
-
-    #[test]
-    fn every_path_gives_the_bits_of_plain_loops_for_any_shape() {
-        let mut stream = Stream::new(0, Purpose::Weights, 0, 0);
-        for _ in 0..150 {
-            let outputs = 1 + stream.index(27);
-            let inputs = 1 + stream.index(19);
-            let samples = 1 + stream.index(150);
-            for kernels in Kernels::available() {
-                check_layer(kernels, inputs, outputs, samples, &mut stream);
-            }
-        }
-    }
 }

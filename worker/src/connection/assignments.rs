@@ -62,7 +62,7 @@ impl Connection<'_> {
             Ok(Task { trial, recipe, files, work, span })
         });
         self.loads.push(Box::pin(async move { Loaded { attempt, task: task.await } }));
-        self.loading.insert(attempt, Loading { monitor: Arc::default(), load });
+        self.loading.insert(attempt, Loading { monitor: self.threads.new_monitor(), load });
         self.trim_warm_trials();
         Ok(())
     }

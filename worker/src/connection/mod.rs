@@ -89,7 +89,7 @@ impl<'a> Connection<'a> {
                     silence = Duration::ZERO;
                 }
                 Some(loaded) = self.loads.next() => self.start(loaded)?,
-                finished = self.threads.next_finished() => self.report(finished),
+                finished = self.threads.next_finished() => self.report(finished?),
                 Some(uploaded) = self.uploads.next() => self.report_upload(uploaded),
                 _ = draining.changed() => {
                     if *draining.borrow_and_update() {
@@ -142,7 +142,7 @@ impl<'a> Connection<'a> {
             Incoming::Release(trial) => {
                 let trial = TrialId::from(trial);
                 self.warm.release(&trial);
-                self.threads.shelf().release(|other| *other == trial);
+                self.threads.release(|other| *other == trial);
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ use crate::scheduler::placement::StintPlan;
 use crate::scheduler::pool::{JobId, Preference, RunningAttempt, StartedJob};
 use crate::scheduler::trial::{Phase, SpreadStint};
 
-/// How long a job whose episodes would have to be replayed elsewhere waits for the worker that holds them.
+/// How long a job whose episodes or updates would have to be replayed elsewhere waits for the worker that holds them.
 const HOLDER_PATIENCE: Duration = Duration::from_secs(2);
 
 impl<J: Clone, C> Scheduler<J, C> {
@@ -52,20 +52,26 @@ impl<J: Clone, C> Scheduler<J, C> {
         trial.phase = Phase::Packed(job);
     }
 
-    pub(super) fn submit_round(&mut self, id: &TrialId, jobs: Vec<J>, is_learning: bool) -> Vec<JobId> {
+    /// Submits the jobs of a round, of which the last `learner_jobs` are the learner's.
+    pub(super) fn submit_round(&mut self, id: &TrialId, jobs: Vec<J>, learner_jobs: usize) -> Vec<JobId> {
         let trial = &self.trials[id];
-        let learner_class = WorkerClass { device: trial.options.device, runs_code: false };
-        let class = if is_learning { learner_class } else { trial.class_with_env(None) };
-        if !is_learning {
-            self.holders.narrow(id, None, jobs.len());
+        let device = trial.options.device;
+        let env_jobs = jobs.len() - learner_jobs;
+        if env_jobs > 0 {
+            self.holders.narrow(id, None, env_jobs);
         }
         let mut submitted = Vec::with_capacity(jobs.len());
         for (index, job) in jobs.into_iter().enumerate() {
-            let lane = Lane { device: class.device, index };
+            let is_learning = index >= env_jobs;
+            let class = if is_learning { WorkerClass { device, runs_code: false } } else { trial.class_with_env(None) };
+            let lane = Lane { device: class.device, index: if is_learning { index - env_jobs } else { index } };
+            // A learner that is not in shards stays on its device.
+            let is_costly_to_move =
+                if is_learning { device.is_some() && learner_jobs == 1 } else { trial.options.replays_when_moved };
             let preference = self.holders.holder(id, lane).map(|worker| {
                 // Waiting for a worker that holds more than it can run at once would leave the others idle for good.
                 let is_overloaded = self.holders.lanes_held_by(worker) > self.pool.workers().slots_of(worker, class);
-                let is_worth_waiting = trial.options.replays_when_moved && !is_learning && !is_overloaded;
+                let is_worth_waiting = is_costly_to_move && !is_overloaded;
                 Preference { worker, until: if is_worth_waiting { self.now + HOLDER_PATIENCE } else { self.now } }
             });
             let task = Task { trial: id.clone(), lane, work: Work::Job { job, index, is_learning } };

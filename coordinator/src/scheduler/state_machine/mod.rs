@@ -171,8 +171,8 @@ impl<J: Clone, C> Scheduler<J, C> {
                 trial.record_segment(result.steps, profile, finished.elapsed.saturating_sub(length));
                 self.end_stint(id, result, seconds);
             }
-            (Ok(Report::Output(output)), _, Phase::Gathering(round)) => {
-                let Some(outputs) = round.add_output(lane.index, output, finished.elapsed) else { return };
+            (Ok(Report::Output(output)), Work::Job { index, .. }, Phase::Gathering(round)) => {
+                let Some(outputs) = round.add_output(index, output, finished.elapsed) else { return };
                 let stint = round.stint;
                 trial.phase = Phase::Advancing(stint);
                 let wrap_up = self.now >= stint.began + stint.length || self.suspend_deadlines.contains_key(&id);
@@ -192,11 +192,11 @@ impl<J: Clone, C> Scheduler<J, C> {
         }
         let Phase::Advancing(stint) = trial.phase else { return };
         match next {
-            Ok(Next::Jobs { jobs, is_learning, max_parallelism }) => {
-                if !is_learning {
+            Ok(Next::Jobs { jobs, learner_jobs, max_parallelism }) => {
+                if learner_jobs < jobs.len() {
                     trial.max_parallelism = max_parallelism;
                 }
-                let round = Round::new(stint, self.submit_round(&id, jobs, is_learning));
+                let round = Round::new(stint, self.submit_round(&id, jobs, learner_jobs));
                 self.trials.entry(id).and_modify(|trial| trial.phase = Phase::Gathering(round));
             }
             Ok(Next::Checkpoint(result)) => {

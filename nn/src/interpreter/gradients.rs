@@ -1,11 +1,13 @@
 //! Sums the gradients that reach each node during a backward pass.
 
+use crate::kernels::{Kernels, Product};
 use crate::matrix::{BufferPool, Matrix};
-use crate::ops::each;
+use crate::ops::{each, for_rows};
 use crate::program::Node;
 
 /// This borrows the gradients of the nodes that the backward pass has yet to visit, for a tile of `count` samples.
-pub(crate) struct Gradients<'a> {
+pub(super) struct Gradients<'a> {
+    pub kernels: Kernels,
     pub nodes: &'a [Node],
     pub gradients: &'a mut [Matrix],
     /// This says whether each node's gradient has been written during this tile.
@@ -16,7 +18,6 @@ pub(crate) struct Gradients<'a> {
 
 impl Gradients<'_> {
     /// Gives the gradient of `node` to add to, which is zero at first use, or `None` if the node requires none.
-    #[inline(always)]
     pub fn accumulator(&mut self, node: usize) -> Option<&mut Matrix> {
         if !self.nodes[node].requires_gradient {
             return None;
@@ -30,14 +31,24 @@ impl Gradients<'_> {
         Some(gradient)
     }
 
-    /// Adds `rows` rows of `source`, from `source_row` on, to the gradient of `node`, from `target_row` on.
-    #[inline(always)]
-    pub fn add_rows(&mut self, node: usize, target_row: usize, source: &Matrix, source_row: usize, rows: usize) {
-        let Some(gradient) = self.accumulator(node) else { return };
-        for row in 0..rows {
-            let dx = gradient.row_mut(target_row + row);
-            let dy = source.row(source_row + row);
-            each!(dx, dy => *dx += dy);
+    /// Adds a product to the gradient of `node`. A product overwrites its output, so a later one goes through `scratch`.
+    pub fn add_product(&mut self, node: usize, product: Product<'_>, scratch: &mut Matrix) {
+        let is_first = !std::mem::replace(&mut self.has_gradient[node], true);
+        let output = if is_first { &mut self.gradients[node] } else { &mut *scratch };
+        self.pool.acquire(output, self.count);
+        self.kernels.multiply(&product, output);
+        if !is_first {
+            self.add_rows(node, 0, scratch, 0, product.rows);
         }
+    }
+
+    /// Adds `rows` rows of `source`, from `source_row` on, to the gradient of `node`, from `target_row` on.
+    pub fn add_rows(&mut self, node: usize, target_row: usize, source: &Matrix, source_row: usize, rows: usize) {
+        let kernels = self.kernels;
+        let Some(gradient) = self.accumulator(node) else { return };
+        for_rows!(kernels, gradient, target_row..target_row + rows, |row, dx| {
+            let dy = source.row(row - target_row + source_row);
+            each!(dx, dy => *dx += dy);
+        });
     }
 }

@@ -1,19 +1,22 @@
 //! An [`OffPolicyMethod`] as an [`Algorithm`].
 //!
 //! An iteration is one round of rollout jobs, which feed the replay buffer, followed by the learner's jobs. The learner
-//! makes as many updates as keep their number at `updates_per_step` times the environment steps.
+//! makes as many updates as keep their number at `updates_per_step` times the environment steps. With a policy
+//! lag, those are the steps before the iteration, and its rollouts feed the buffer only after its updates.
+
+mod iteration;
 
 use rollgrid_common::{Control, Error, Metrics, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_envs::Env;
-use rollgrid_nn::{Graph, Interpreter, UpdateLog, UpdateOp};
+use rollgrid_nn::{Graph, Inference, UpdateLog};
 use serde::{Deserialize, Serialize};
 
 use super::agents::AgentView;
-use super::collect::{Collector, Rollout, RolloutJob};
-use super::critics::ACTOR_LOSS;
-use super::method::{OffPolicyMethod, UpdateContext};
+use super::collect::{Rollout, RolloutJob};
+use super::method::OffPolicyMethod;
 use super::network::{WeightLayout, WeightSet};
-use super::replay::{Preprocessing, ReplayBatch, ReplayBuffer};
+use super::replay::ReplayBuffer;
+use super::replay_batch::ReplayBatch;
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::transitions::Transitions;
@@ -21,7 +24,7 @@ use crate::algorithm::{Algorithm, IterationSummary, mismatched_networks};
 use crate::averaging::WeightAverage;
 use crate::imitation::{self, Imitation, Student};
 use crate::jobs::{Jobs, TrialSetup};
-use crate::learner::{self, Learner, LearnerState, Phase, PlanProgress, UpdatePlan};
+use crate::learner::{self, Cycle, Learner, Phase, ResidentState, Told};
 use crate::limits::{MAX_NUMBERS, MAX_REPLAY_NUMBERS, MAX_WEIGHTS, check_size};
 use crate::normaliser::Normalisers;
 use crate::policy::Policy;
@@ -43,7 +46,7 @@ pub(crate) struct OffPolicy<M> {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct State<A> {
     architecture: A,
-    learner: LearnerState,
+    learner: ResidentState<ReplayBatch>,
     /// This covers the networks that act.
     #[serde(default)]
     average: WeightAverage,
@@ -55,15 +58,11 @@ pub(crate) struct State<A> {
     exploration: Vec<f32>,
     /// This counts the updates that have been planned so far.
     updates: u64,
-    /// This is present from an iteration's rollouts to its end, and no checkpoint falls in between.
+    /// No checkpoint falls within an iteration.
     #[serde(skip)]
-    learning: Option<Learning>,
-}
-
-/// An iteration whose rollouts are in, and whose updates are under way.
-struct Learning {
-    update: PlanProgress<ReplayBatch>,
-    /// These are the returns of the episodes that ended in the rollouts.
+    cycle: Cycle<ReplayBatch, Rollout>,
+    /// These are the returns of the episodes that have ended in this iteration.
+    #[serde(skip)]
     returns: Vec<f64>,
 }
 
@@ -77,7 +76,7 @@ pub(crate) struct WarmStart<A> {
 
 /// The working memory of both kinds of job.
 pub(crate) struct Scratch {
-    actor: Interpreter,
+    actor: Inference,
     learner: learner::Scratch,
 }
 
@@ -122,7 +121,7 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         let graph = Graph::default();
         let observation = graph.fields(self.fields.observation.clone());
         let output = self.method.rollout_output(&graph, observation, self.layout.rollout());
-        let actor = Interpreter::new(graph.program(&[output], &[]), self.setup.kernels);
+        let actor = Inference::new(graph.program(&[output], &[]), self.setup.kernels);
         Scratch { actor, learner: learner::Scratch::default() }
     }
 
@@ -131,14 +130,15 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         let is_prioritised = self.method.priority_exponents(0).is_some();
         Ok(State {
             architecture: self.method.architecture(),
-            learner: self.learner.initial_state(self.initial_weights()),
+            learner: ResidentState::new(self.learner.initial_state(self.initial_weights())),
             average: WeightAverage::default(),
             normalisers: Normalisers::new(self.setup.spaces.features(), settings.envs),
             replay: ReplayBuffer::new(settings.replay_capacity, &self.fields, is_prioritised),
             envs: EnvState::start_training(env, self.setup.seed, settings.envs)?,
             exploration: vec![0.0; settings.envs * self.method.exploration_state_width()],
             updates: 0,
-            learning: None,
+            cycle: Cycle::default(),
+            returns: Vec::new(),
         })
     }
 
@@ -147,7 +147,7 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
     }
 
     fn into_warm_start(state: Self::State) -> Self::WarmStart {
-        let weights = state.average.applied_to(&state.learner.weights);
+        let weights = state.average.applied_to(&state.learner.whole.weights);
         WarmStart { architecture: state.architecture, weights, normalisers: state.normalisers }
     }
 
@@ -155,7 +155,7 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         if warm_start.architecture != state.architecture {
             return Err(mismatched_networks());
         }
-        state.learner.weights = Shared::new(warm_start.weights);
+        state.learner.whole.weights = Shared::new(warm_start.weights);
         state.normalisers.apply_warm_start(warm_start.normalisers);
         Ok(())
     }
@@ -166,26 +166,25 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
 
     fn student<'a>(&self, state: &'a mut Self::State) -> Option<Student<'a>> {
         let normalisers = self.method.common_settings().normalize_observations.then_some(&mut state.normalisers);
-        Some(Student { weights: &mut state.learner.weights, normalisers })
+        Some(Student { weights: &mut state.learner.whole.weights, normalisers })
+    }
+
+    fn prepare(&self, state: &mut Self::State, progress: &Progress) {
+        if self.has_lag() && state.cycle.is_at_start(&state.learner) {
+            self.begin_updates(state, progress, progress.steps);
+        }
+    }
+
+    fn is_on_device(&self, state: &Self::State) -> bool {
+        !state.learner.is_whole()
+    }
+
+    fn fetch_from_device(&self, state: &mut Self::State) {
+        state.learner.fetch_whole();
     }
 
     fn ask(&self, state: &Self::State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job> {
-        if let Some(learning) = &state.learning {
-            return self.learner.ask(&state.learner, &learning.update).map(Phase::Learn);
-        }
-        let acting_weights = Shared::new(state.learner.weights[..self.layout.acting_size].to_vec());
-        let state_width = self.method.exploration_state_width();
-        Jobs::split(state.envs.len(), parallelism, |env_indices| {
-            let state_range = env_indices.start * state_width..env_indices.end * state_width;
-            Phase::Collect(RolloutJob {
-                weights: acting_weights.clone(),
-                scaler: state.normalisers.scaler(),
-                iteration: progress.iterations,
-                env_steps: progress.steps,
-                envs: state.envs[env_indices].to_vec(),
-                exploration: state.exploration[state_range].to_vec(),
-            })
-        })
+        state.cycle.ask(&self.learner, &state.learner, parallelism, |count| self.rollout_jobs(state, progress, count))
     }
 
     fn run(&self, job: Self::Job, env: &dyn Env, scratch: &mut Scratch, control: &Control) -> Result<Self::Output> {
@@ -201,26 +200,28 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         progress: &Progress,
         outputs: Vec<Self::Output>,
     ) -> Result<Option<IterationSummary>> {
-        let Some(mut learning) = state.learning.take() else {
-            let returns = self.store_rollouts(state, Phase::collected(outputs)?);
-            let Some(plan) = self.plan_updates(state, progress) else {
-                return Ok(Some(self.summary(state, progress, returns, &UpdateLog::default())));
-            };
-            let update = self.learner.begin(&mut state.learner, plan);
-            state.learning = Some(Learning { update, returns });
-            return Ok(None);
-        };
-        self.learner.tell(&mut state.learner, &mut learning.update, Phase::learned(outputs)?)?;
-        if !learning.update.is_finished() {
-            state.learning = Some(learning);
+        if state.cycle.tell(&self.learner, &mut state.learner, outputs)? == Told::Fetch {
             return Ok(None);
         }
-        let Learning { update, returns } = learning;
-        if let Some(exponents) = self.method.priority_exponents(progress.steps) {
-            state.replay.update_priorities(&update.plan.batch, &update.log.outputs, exponents.alpha);
+        if !self.has_lag() && self.store_rollouts(state) {
+            self.begin_updates(state, progress, progress.steps + self.steps_per_iteration(state));
         }
-        state.average.add(&state.learner.weights[..self.layout.acting_size], self.method.common_settings().averaging);
-        Ok(Some(self.summary(state, progress, returns, &update.log)))
+        if state.cycle.is_updating() {
+            return Ok(None);
+        }
+        let mut log = UpdateLog::default();
+        if let Some(update) = state.cycle.end() {
+            if let Some(exponents) = self.method.priority_exponents(progress.steps) {
+                state.replay.update_priorities(&update.plan.batch, &update.log.outputs, exponents.alpha);
+            }
+            let acting_weights = &state.learner.acting_weights()[..self.layout.acting_size];
+            state.average.add(acting_weights, self.method.common_settings().averaging);
+            log = update.log;
+        }
+        if self.has_lag() {
+            self.store_rollouts(state);
+        }
+        Ok(Some(self.summary(state, progress, &log)))
     }
 
     fn policy(&self, state: &Self::State) -> Policy {
@@ -230,7 +231,12 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         let observation = graph.fields(0..spaces.features() + spaces.mask_width);
         let stored_action = self.method.greedy_action(&graph, observation, WeightSet::NOISELESS);
         let program = graph.program(&[self.method.env_action(&graph, stored_action)], &[]);
-        Policy::network(spaces, state.normalisers.scaler(), program, &state.average.applied_to(&state.learner.weights))
+        Policy::network(
+            spaces,
+            state.normalisers.scaler(),
+            program,
+            &state.average.applied_to(state.learner.acting_weights()),
+        )
     }
 
     /// One environment plays the evaluation episodes in order, exploring and learning just as in training.
@@ -248,20 +254,22 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         // The trial's own state must stay as it is, so learning goes on in a copy of it.
         let mut state = State {
             architecture: self.method.architecture(),
-            learner: state.learner.clone(),
+            learner: ResidentState::new(state.learner.whole.clone()),
             average: WeightAverage::default(),
             normalisers: state.normalisers.clone(),
             replay: state.replay.clone(),
             envs: vec![EnvState::start_evaluation(env)?],
             exploration: vec![0.0; self.method.exploration_state_width()],
             updates: state.updates,
-            learning: None,
+            cycle: Cycle::default(),
+            returns: Vec::new(),
         };
         let mut progress = progress.clone();
         let mut scratch = self.scratch();
         let mut episodes = Vec::new();
         while episodes.len() < count {
             let mut outputs = Vec::new();
+            self.prepare(&mut state, &progress);
             for job in self.ask(&state, &progress, 1).jobs {
                 let mut output = self.run(job, env, &mut scratch, control)?;
                 if let Phase::Collect(rollout) = &mut output {
@@ -290,93 +298,6 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
         self.method.initialise_extra_weights(&mut weights);
         weights.copy_within(..self.layout.online_size, self.layout.online_size);
         weights
-    }
-
-    fn collector(&self) -> Collector<'_, M> {
-        let Self { method, setup, agents, fields, layout, .. } = self;
-        Collector { method, setup, agents, fields, weight_noise_size: layout.noise_size }
-    }
-
-    fn steps_per_iteration(&self, state: &State<M::Architecture>) -> u64 {
-        (state.envs.len() * self.method.common_settings().rollout_steps) as u64
-    }
-
-    /// Feeds the replay buffer and the normalisers. Gives the returns of the episodes that ended.
-    fn store_rollouts(&self, state: &mut State<M::Architecture>, rollouts: Vec<Rollout>) -> Vec<f64> {
-        let settings = self.method.common_settings();
-        let mut returns = Vec::new();
-        state.envs.clear();
-        state.exploration.clear();
-        for rollout in rollouts {
-            if settings.normalize_observations && settings.learner.may_move_scaler() {
-                let row_width = self.fields.transition_width();
-                state.normalisers.add_observations(self.setup.kernels, &rollout.transitions, row_width);
-            }
-            if settings.normalize_rewards {
-                let first_env_index = state.envs.len();
-                for (env_index, steps) in (first_env_index..).zip(rollout.rewards.chunks_exact(settings.rollout_steps))
-                {
-                    for step in steps {
-                        state.normalisers.add_reward(env_index, step.reward, step.ends_episode, settings.gamma);
-                    }
-                }
-            }
-            state.replay.append(&rollout.transitions);
-            state.envs.extend(rollout.end.envs);
-            state.exploration.extend(rollout.exploration);
-            returns.extend(rollout.end.returns);
-        }
-        returns
-    }
-
-    /// Plans the updates that are due after this iteration's steps, if any are.
-    ///
-    /// All their minibatches are drawn at once, so that they reach a device together.
-    fn plan_updates(&self, state: &mut State<M::Architecture>, progress: &Progress) -> Option<UpdatePlan<ReplayBatch>> {
-        let settings = self.method.common_settings();
-        let env_steps = progress.steps;
-        let steps_since_warmup = (env_steps + self.steps_per_iteration(state)).saturating_sub(settings.warmup_steps);
-        let updates_wanted = (steps_since_warmup as f64 * settings.updates_per_step) as u64;
-        let updates_due = updates_wanted.saturating_sub(state.updates) as usize;
-        if updates_due == 0 {
-            return None;
-        }
-
-        let preprocessing = Preprocessing {
-            fields: self.fields.clone(),
-            scaler: state.normalisers.scaler(),
-            reward_scale: state.normalisers.reward_scale(),
-        };
-        let beta = self.method.priority_exponents(env_steps).unwrap_or_default().beta;
-        let mut replay_stream = Stream::new(self.setup.seed, Purpose::Replay, progress.iterations, 0);
-        let batch = state.replay.sample(updates_due * settings.minibatch, beta, preprocessing, &mut replay_stream);
-
-        let mut noise_stream = Stream::new(self.setup.seed, Purpose::WeightNoise, progress.iterations, 1);
-        let mut ops = Vec::new();
-        for index in 0..updates_due {
-            state.updates += 1;
-            ops.extend(self.layout.resample_noise(&mut noise_stream));
-            let minibatch = index * settings.minibatch..(index + 1) * settings.minibatch;
-            let context = UpdateContext { number: state.updates, env_steps, minibatch, settings, layout: &self.layout };
-            self.method.update(&context, &mut ops);
-        }
-        if settings.learner.is_actor_held(env_steps) {
-            ops.retain(|op| !matches!(op, UpdateOp::GradientStep(step) if step.loss_index == ACTOR_LOSS));
-        }
-        Some(UpdatePlan { batch, ops })
-    }
-
-    fn summary(
-        &self,
-        state: &State<M::Architecture>,
-        progress: &Progress,
-        returns: Vec<f64>,
-        log: &UpdateLog,
-    ) -> IterationSummary {
-        let mut diagnostics = self.learner.diagnostics(log);
-        diagnostics.push(("updates", state.updates as f64));
-        diagnostics.push(("learning_rate", self.method.common_settings().learning_rate.at(progress.steps)));
-        IterationSummary { steps: self.steps_per_iteration(state), returns, diagnostics, stop_reason: None }
     }
 }
 
