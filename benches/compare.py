@@ -35,7 +35,9 @@ class Workload:
     warm_up: int = 0
 
 
-IN_PYTHON = ("ppo", "--set=env.id=gymnasium", "--set=evaluation.episodes=16")
+FEW_EPISODES = "--set=evaluation.episodes=16"
+IN_PYTHON = ("ppo", "--set=env.id=gymnasium", FEW_EPISODES)
+BREAKOUT = ("../examples/minatar-breakout", "--set=stop.steps=300000", FEW_EPISODES)
 WORKLOADS = {
     "ppo-small": Workload("steps", "RLtools", "ppo_rltools", 121e3),
     "ppo": Workload("steps", "rejax", "ppo_rejax", 227e3),
@@ -46,6 +48,8 @@ WORKLOADS = {
     "cma-es": Workload("generations", "pycma", "cma_pycma", 480e6, example="cma_sphere"),
     "neat": Workload("steps", "neat-python", "neat_python"),
     "gymnasium": Workload("steps", "Stable-Baselines3", "ppo_sb3", spec=IN_PYTHON),
+    "memory": Workload("steps", "sb3-contrib", "memory_sb3", spec=("../examples/cartpole-memory", FEW_EPISODES)),
+    "pictures": Workload("steps", "Stable-Baselines3", "pictures_sb3", spec=BREAKOUT),
 }
 
 

@@ -79,6 +79,29 @@ def ppo_sb3() -> float:
     return rate(40_960, lambda: model.learn(40_960))
 
 
+def pictures_sb3() -> float:
+    import breakout
+
+    model = breakout.make_model(1)
+    model.learn(1024)
+    return rate(20_480, lambda: model.learn(20_480))
+
+
+def memory_sb3() -> float:
+    """Its LSTM, which the actor and the critic share, has one gate more than a GRU."""
+    from sb3_contrib import RecurrentPPO
+    from stable_baselines3.common.env_util import make_vec_env
+
+    sys.path.append(str(Path(__file__).parents[1] / "examples"))
+    import hidden_velocity
+
+    network = {"lstm_hidden_size": 32, "shared_lstm": True, "enable_critic_lstm": False, "net_arch": [64, 64]}
+    settings = {"n_steps": 128, "batch_size": 256, "n_epochs": 8, "policy_kwargs": network, "device": "cpu"}
+    model = RecurrentPPO("MlpLstmPolicy", make_vec_env(hidden_velocity.cartpole, 16), **settings)
+    model.learn(2048)
+    return rate(20_480, lambda: model.learn(20_480))
+
+
 def td3_sbx() -> float:
     import sbx
 

@@ -6,7 +6,10 @@ Runs are kept in a folder that is named after the binary's hash, so the same com
 import argparse
 import hashlib
 import json
+import math
 import os
+import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -28,11 +31,12 @@ class Row:
     algorithm: str
     steps: int
     reach: float
-    aim: float
+    aim: float = math.inf
+    memory: int = 0
 
     @property
     def name(self) -> str:
-        return f"{self.task}-{self.algorithm}"
+        return re.sub("[/:]", "-", f"{self.task}-{self.algorithm}")
 
 
 @dataclass
@@ -53,6 +57,12 @@ ROWS = [
     Row("HalfCheetah-v5", "sac", 100_000, reach=5000, aim=7000),
     Row("Hopper-v5", "sac", 100_000, reach=1100, aim=2000),
     Row("Hopper-v5", "es", 7_000_000, reach=2500, aim=3400),
+    Row("hidden_velocity:cartpole", "ppo", 100_000, reach=475, memory=32),
+    Row("hidden_velocity:pendulum", "ppo", 100_000, reach=-250, memory=32),
+    Row("MiniGrid-DoorKey-5x5-v0", "ppo", 100_000, reach=0.95),
+    Row("MiniGrid-Unlock-v0", "ppo", 100_000, reach=0.95),
+    # This is the median of what `benches/breakout.py` gives on the same seeds.
+    Row("MinAtar/Breakout-v1", "ppo", 1_000_000, reach=0),
 ]
 
 
@@ -62,6 +72,7 @@ def train(binary: Path, folder: Path, row: Row, seed: int) -> Result:
     spec.write_text(
         f'seed = {seed}\nenv = {{ id = "gymnasium", name = "{row.task}" }}\n'
         f'algorithm.id = "{row.algorithm}"\nstop.steps = {row.steps}\n'
+        + (f"algorithm.memory = {row.memory}\n" if row.memory else "")
     )
     command = [str(binary), "run", str(spec), "--out", str(spec.with_suffix("")), "--workers", "1", "--json"]
     output, log, times = (spec.with_suffix(suffix) for suffix in (".json", ".log", ".seconds"))
@@ -87,7 +98,7 @@ def train(binary: Path, folder: Path, row: Row, seed: int) -> Result:
 
 def number(value: float) -> str:
     """Writes a return as the docs do."""
-    digits = 1 if abs(value) < 200 and value != round(value) else 0
+    digits = 3 if abs(value) < 1 else 1 if abs(value) < 200 and value != round(value) else 0
     return f"{value:,.{digits}f}".replace("-", "\N{MINUS SIGN}")
 
 
@@ -102,7 +113,7 @@ def table_line(row: Row, results: list[Result]) -> str:
         "; ".join(number(result.mean_return) for result in results),
         f"{statistics.median(result.seconds for result in results):.0f} s",
         number(row.reach),
-        number(row.aim),
+        number(row.aim) if math.isfinite(row.aim) else "",
         met,
     ]
     return f"| {' | '.join(cells)} |"
@@ -120,6 +131,7 @@ def main() -> None:
         parser.error(f"no row has `{arguments.only}`; the rows are {', '.join(row.name for row in ROWS)}")
     folder = arguments.folder / hashlib.sha256(arguments.binary.read_bytes()).hexdigest()[:12]
     folder.mkdir(parents=True, exist_ok=True)
+    shutil.copy(Path(__file__).parents[1] / "examples/hidden_velocity.py", folder)
 
     pool = ThreadPoolExecutor(arguments.jobs)
     runs = {row: [pool.submit(train, arguments.binary, folder, row, seed) for seed in SEEDS] for row in rows}

@@ -23,7 +23,7 @@ impl FromStr for DeviceChoice {
             Some(number) => number.parse().ok().map(|number| Self { kind: Device::Cuda, gpu: Some(number) }),
             None => name.parse().ok().map(|kind| Self { kind, gpu: None }),
         };
-        choice.ok_or_else(|| Error::input("a device is `cpu`, `cuda` for all GPUs, or one GPU such as `cuda:0`"))
+        choice.ok_or_else(|| Error::input("a device must be `cpu`, `cuda` for all GPUs, or a GPU such as `cuda:0`"))
     }
 }
 

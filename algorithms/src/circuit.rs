@@ -2,7 +2,7 @@
 //!
 //! A circuit's *values* are the numbers of the observation, followed by the output of each unit.
 
-use rollgrid_nn::{Element, Model, math};
+use rollgrid_nn::{Model, math};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -128,26 +128,22 @@ pub(crate) struct CircuitState {
 }
 
 impl Circuit {
-    /// Adds the circuit to `model`, and gives the name of its action.
-    ///
-    /// A recurrent circuit takes its units' values as the input `state`, and gives the next ones as `next_state`.
-    pub fn export(&self, model: &mut Model, observation: &str) -> String {
-        let mut previous = None;
-        if self.is_recurrent {
-            let state = model.input("state", self.units.len());
-            previous = Some(model.concat(&[observation, &state]));
-        }
-        let mut values = observation.to_owned();
+    /// Counts the numbers that it carries from one step to the next, which are its units' values if it is recurrent.
+    pub fn state_width(&self) -> usize {
+        if self.is_recurrent { self.units.len() } else { 0 }
+    }
+
+    /// Adds the circuit to `model`. Gives the name of its action, and that of its next state if it has a `state`.
+    pub fn export(&self, model: &mut Model, sample: &str, state: Option<String>) -> (String, Vec<String>) {
+        let mut values = model.gather(sample, 0..self.inputs);
+        let previous = state.map(|state| model.concat(&[&values, &state]));
         for unit in &self.units {
             let value = unit.export(model, previous.as_ref().unwrap_or(&values));
             values = model.concat(&[&values, &value]);
         }
-        if self.is_recurrent {
-            let state = model.gather(&values, self.inputs..self.inputs + self.units.len());
-            model.output("next_state", &state, Element::Float, Some(self.units.len()));
-        }
+        let next_state = previous.map(|_| model.gather(&values, self.inputs..self.inputs + self.units.len()));
         let outputs = model.gather(&values, self.outputs.iter().map(|&index| index as usize));
-        match &self.readout {
+        let action = match &self.readout {
             Readout::Argmax => model.argmax(&outputs),
             Readout::Unipolar => model.chain(&outputs, &[("Mul", &[2.0]), ("Sub", &[1.0])]),
             Readout::Bipolar => outputs,
@@ -156,7 +152,8 @@ impl Circuit {
                 let offsets: Vec<f32> = readings.iter().map(|reading| reading.offset()).collect();
                 model.chain(&outputs, &[("Mul", &factors), ("Add", &offsets)])
             }
-        }
+        };
+        (action, Vec::from_iter(next_state))
     }
 
     /// Writes an action for each row of `observations`, whose `width` numbers start with the inputs.

@@ -56,7 +56,7 @@ pub(crate) fn kept_by(earlier: Option<&Recipe>, key: &str, schema: fn() -> Value
 /// Gives the defaults that a warm start's networks may have been shaped by, the likeliest first: the original ones, the
 /// general ones, and each of the tailored ones. Only the settings that decide the shape are kept.
 pub(crate) fn possible_shapes(kind: &AlgorithmKind) -> Vec<Table> {
-    const SHAPE: [&str; 5] = ["hidden", "activation", "layer_norm", "overflow", "dueling"];
+    const SHAPE: [&str; 6] = ["hidden", "activation", "layer_norm", "overflow", "dueling", "convolutions"];
     let mut original = Table::new();
     add_missing(&mut original, &algorithm_key(kind.id), kind.schema);
     let mut shapes = vec![original, kind.resolve(&Table::new()).unwrap_or_default()];

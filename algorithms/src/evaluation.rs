@@ -106,7 +106,14 @@ impl Policy {
         let act = |observation: &mut [f32], action: &mut [f32]| {
             let (features, rest) = observation.split_at(self.spaces.features());
             let mask = rest[..self.spaces.mask_width].to_vec();
-            let mut step = DemonstratedStep { observation: features.to_vec(), mask, action: Vec::new() };
+            // An exported policy keeps its history itself.
+            let present = match &self.spaces.history {
+                Some(history) => {
+                    (0..history.plain_features()).map(|feature| features[history.place(feature, 0)]).collect()
+                }
+                None => features.to_vec(),
+            };
+            let mut step = DemonstratedStep { observation: present, mask, action: Vec::new() };
             actor.act(observation, action);
             self.spaces.decode(action, observation, &mut step.action);
             steps.push(step);

@@ -12,6 +12,7 @@ mod circuit;
 mod defaults;
 mod demonstrations;
 mod design;
+mod encoder;
 mod episodic;
 mod evaluation;
 mod evolution;
@@ -24,6 +25,7 @@ mod jobs;
 mod kind;
 mod learner;
 mod limits;
+mod memory;
 mod normaliser;
 mod off_policy;
 mod on_policy;
@@ -38,6 +40,8 @@ mod registry;
 mod residence_tests;
 mod rollout;
 mod schedule;
+#[cfg(all(test, feature = "torch"))]
+mod spot;
 mod survey;
 mod tailoring;
 #[cfg(all(test, feature = "torch"))]

@@ -1,5 +1,6 @@
 //! Running statistics that bring observations and rewards to a scale that networks learn at.
 
+use rollgrid_common::Picture;
 use rollgrid_nn::{FieldScale, Kernels, Model};
 use serde::{Deserialize, Serialize};
 
@@ -67,10 +68,35 @@ impl Moments {
         let variances = self.squared_deviations.iter().map(|squares| squares / self.count);
         ObservationScaler {
             means: self.means.iter().map(|&mean| mean as f32).collect(),
-            factors: variances.map(|variance| (1.0 / (variance + 1e-8).sqrt()) as f32).collect(),
+            factors: variances.map(standardising_factor).collect(),
             limit: LIMIT,
         }
     }
+
+    /// Makes `scaler` standardise each channel of `picture` by the statistics of all its pixels, in all frames.
+    fn scale_by_channel(&self, picture: &Picture, scaler: &mut ObservationScaler) {
+        if self.count == 0.0 {
+            return scaler.factors[picture.places()].fill(1.0 / picture.unit);
+        }
+        for channel in 0..picture.channels {
+            let planes = (channel..picture.planes()).step_by(picture.channels);
+            let places = || planes.clone().flat_map(|plane| picture.plane_places(plane));
+            let pixels = (picture.frames * picture.pixels()) as f64;
+            let mean = places().map(|place| self.means[place]).sum::<f64>() / pixels;
+            let mean_square = |place: usize| {
+                self.squared_deviations[place] / self.count + (self.means[place] - mean) * (self.means[place] - mean)
+            };
+            let factor = standardising_factor(places().map(mean_square).sum::<f64>() / pixels);
+            for place in places() {
+                scaler.means[place] = mean as f32;
+                scaler.factors[place] = factor;
+            }
+        }
+    }
+}
+
+fn standardising_factor(variance: f64) -> f32 {
+    (1.0 / (variance + 1e-8).sqrt()) as f32
 }
 
 impl ObservationScaler {
@@ -141,6 +167,9 @@ pub(crate) struct Normalisers {
     returns: ReturnMoments,
     /// Each environment has the discounted sum of its present episode's rewards here.
     running_returns: Vec<f64>,
+    /// All pixels of one channel of these are scaled alike, as a convolution needs.
+    #[serde(default)]
+    pictures: Vec<Picture>,
 }
 
 /// The second moment of the running returns, which are sampled at every step.
@@ -156,7 +185,12 @@ impl Normalisers {
             observations: Moments::new(observation_width),
             returns: ReturnMoments::default(),
             running_returns: vec![0.0; env_count],
+            pictures: Vec::new(),
         }
+    }
+
+    pub fn with_pictures(self, pictures: Vec<Picture>) -> Self {
+        Self { pictures, ..self }
     }
 
     /// Takes over another trial's statistics, but not the returns of its unfinished episodes.
@@ -187,7 +221,11 @@ impl Normalisers {
     }
 
     pub fn scaler(&self) -> ObservationScaler {
-        self.observations.scaler()
+        let mut scaler = self.observations.scaler();
+        for picture in &self.pictures {
+            self.observations.scale_by_channel(picture, &mut scaler);
+        }
+        scaler
     }
 
     /// Gives the factor for rewards, which is one over the root mean square of the running returns.
@@ -213,6 +251,22 @@ mod tests {
         merged.merge(&of(&[]));
         merged.merge(&of(&[-5.0, 11.0]));
         assert_eq!(merged.scaler(), of(&[1.0, 2.0, 6.0, -5.0, 11.0]).scaler());
+    }
+
+    #[test]
+    fn the_pixels_of_a_channel_are_scaled_alike() {
+        let picture =
+            Picture { start: 1, frames: 1, channels: 2, height: 1, width: 2, is_channels_last: true, unit: 4.0 };
+        let mut normalisers = Normalisers::new(5, 1).with_pictures(vec![picture]);
+        let scaled = |normalisers: &Normalisers| {
+            let mut row = [4.0; 5];
+            normalisers.scaler().apply(&mut row, 5);
+            row
+        };
+        assert_eq!(scaled(&normalisers), [4.0, 1.0, 1.0, 1.0, 1.0]);
+        // The channels have the numbers 0, 2, 0, 2 and −4, −4, 4, 4.
+        normalisers.add_observations(Kernels::available()[0], &[2.0, 0.0, -4.0, 2.0, -4.0, 6.0, 0.0, 4.0, 2.0, 4.0], 5);
+        assert_eq!(scaled(&normalisers), [0.0, 3.0, 1.0, 3.0, 1.0]);
     }
 
     #[test]

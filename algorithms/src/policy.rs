@@ -1,11 +1,12 @@
 //! A trained policy: all that it takes to turn raw observations into actions.
 
 use rollgrid_common::{Packet, Result, Rounding, Spaces};
-use rollgrid_nn::{Inference, Kernels, Program, Samples};
+use rollgrid_nn::{Inference, Kernels, Program};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::circuit::{Circuit, CircuitState};
+use crate::memory::Memory;
 use crate::normaliser::ObservationScaler;
 
 /// A trained policy, which needs no algorithm to run.
@@ -19,10 +20,22 @@ pub struct Policy {
 }
 
 /// Maps a normalised observation to a discrete action, or to a continuous one on the scale [-1, 1].
+///
+/// A network with a memory reads its state after the observation, and gives the next one after the action.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum PolicyModel {
     Network { program: Program, weights: Vec<f32> },
     Circuit(Circuit),
+}
+
+impl PolicyModel {
+    /// Counts the numbers that it carries from one step to the next.
+    pub fn state_width(&self) -> usize {
+        match self {
+            Self::Network { program, .. } => program.state_width(),
+            Self::Circuit(circuit) => circuit.state_width(),
+        }
+    }
 }
 
 impl Policy {
@@ -46,6 +59,9 @@ impl Policy {
         if spaces.features() < *observation || roundings.iter().any(|&rounding| rounding != Rounding::None) {
             digest.update(Packet::encode(&(spaces.mask_width, spaces.has_agent_flags, roundings))?.root.bytes());
         }
+        if let Some(history) = &spaces.history {
+            digest.update(Packet::encode(history)?.root.bytes());
+        }
         Ok(digest.finalize().iter().map(|byte| format!("{byte:02x}")).collect())
     }
 }
@@ -62,7 +78,7 @@ pub(crate) struct Actor<'a> {
 
 /// A [`PolicyModel`] with what it takes to run it.
 enum Engine<'a> {
-    Network(Box<Inference>),
+    Network { network: Box<Inference>, memory: Memory },
     Circuit { circuit: &'a Circuit, state: CircuitState },
 }
 
@@ -72,7 +88,7 @@ impl<'a> Actor<'a> {
             PolicyModel::Network { program, weights } => {
                 let mut network = Inference::new(program.clone(), kernels);
                 network.set_weights(0, weights);
-                Engine::Network(Box::new(network))
+                Engine::Network { network: Box::new(network), memory: Memory::new(program.state_width(), Vec::new()) }
             }
             PolicyModel::Circuit(circuit) => Engine::Circuit { circuit, state: CircuitState::default() },
         };
@@ -86,8 +102,8 @@ impl<'a> Actor<'a> {
             || {
                 self.normalise(observations);
                 match &mut self.engine {
-                    Engine::Network(network) => {
-                        actions.copy_from_slice(network.forward(Samples::new(observations, self.spaces.observation)));
+                    Engine::Network { network, memory } => {
+                        actions.copy_from_slice(memory.forward(network, observations, self.spaces.observation));
                     }
                     Engine::Circuit { circuit, state } => {
                         circuit.act(state, observations, self.spaces.observation, actions)

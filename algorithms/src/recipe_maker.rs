@@ -161,7 +161,7 @@ impl<'a> RecipeMaker<'a> {
         let kind = self.registry.env_kind(id)?;
         let mut settings = defaults::kept_by(self.earlier, &env_key(id), kind.schema);
         settings.extend(given.clone());
-        (kind.resolve)(&settings)
+        kind.resolve_table(&settings)
     }
 
     fn resolve_algorithm(self, id: &str, given: &Table) -> Result<Table> {

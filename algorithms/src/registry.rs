@@ -61,7 +61,7 @@ impl Registry {
 
     /// Builds the environment of a resolved spec.
     pub fn env(&self, spec: &Spec, files: &Files) -> Result<Arc<dyn Env>> {
-        (self.env_kind(&spec.env.id)?.build)(&self.with_later_settings(spec)?, files)
+        self.env_kind(&spec.env.id)?.build_env(self.with_later_settings(spec)?, files)
     }
 
     /// Builds the algorithm of a resolved spec.

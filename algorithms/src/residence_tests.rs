@@ -8,6 +8,7 @@ use rollgrid_envs::Env;
 use rollgrid_nn::{Kernels, Transfers};
 use serde_json::{Value, json};
 
+use crate::spot::Spot;
 use crate::{RecipeMaker, Registry, Runner, Trainer, Trial};
 
 /// A spread trial, and a worker with the device.
@@ -21,11 +22,15 @@ struct Cluster {
 }
 
 impl Cluster {
-    /// A trial that does not know of the device sends its whole learner with every job.
+    /// A trial that does not know of the device sends its whole learner with every job. DDPG is given pictures.
     fn new(algorithm: &Value, trial_knows_device: bool) -> Self {
-        let registry = Registry::default();
-        let env_id = if algorithm["id"] == "rainbow" { "cartpole" } else { "pendulum" };
-        let spec = json!({ "env": { "id": env_id, "max_steps": 50 }, "algorithm": algorithm });
+        let registry = Registry::default().with_env::<Spot>();
+        let env = match algorithm["id"].as_str() {
+            Some("rainbow") => json!({ "id": "cartpole", "max_steps": 50 }),
+            Some("ddpg") => json!({ "id": "spot" }),
+            _ => json!({ "id": "pendulum", "max_steps": 50 }),
+        };
+        let spec = json!({ "env": env, "algorithm": algorithm });
         let mut spec = RecipeMaker::new(&registry).resolve(spec.as_object().unwrap()).unwrap();
         let env = registry.env(&spec, &Files::default()).unwrap();
         let native = registry.trainer(&spec, env.spaces(), Kernels::available()[0]).unwrap();
@@ -71,7 +76,9 @@ fn torch_gives_the_same_checkpoint_however_often_its_worker_is_lost() {
                 "updates_per_step": 0.03, "replay_capacity": replay_capacity, "averaging": 0.5 })
     };
     let ppo = json!({ "id": "ppo", "hidden": [8], "envs": 2, "rollout_steps": 16, "epochs": 2 });
-    for mut algorithm in [off_policy("td3", 250), off_policy("sac", 40), off_policy("rainbow", 700), ppo] {
+    for mut algorithm in
+        [off_policy("td3", 250), off_policy("sac", 40), off_policy("rainbow", 700), off_policy("ddpg", 600), ppo]
+    {
         for policy_lag in [0, 1] {
             algorithm["policy_lag"] = policy_lag.into();
             let mut plain = Cluster::new(&algorithm, false);

@@ -101,6 +101,11 @@ impl RolloutEnvs {
         self.envs.observe(env_indices, observations)
     }
 
+    /// Says whether the latest step ended an environment's episode, so that it is now at the start of the next.
+    pub fn has_just_reset(&self, env_index: usize) -> bool {
+        self.latest_steps[env_index].is_last()
+    }
+
     pub fn agent_rewards(&self, env_index: usize, rewards: &mut [f64]) -> Result<()> {
         self.envs.agent_rewards(env_index, rewards)
     }

@@ -24,6 +24,11 @@ pub enum Condition {
     /// The action has so few numbers that noise which drifts explores it without upsetting the system.
     FewActionNumbers,
     ManyFeatures,
+    /// The observation has a picture, and the policy sees it through convolutions.
+    Pictures,
+    PicturesAndDiscreteActions,
+    /// The policy has a recurrent layer.
+    Memory,
     /// Steps are what is scarce, and not iterations.
     StepBudget,
     /// The policy starts from an imitation, which large steps and wide exploration would undo.
@@ -39,6 +44,9 @@ impl Condition {
             Self::UnboundedActions => "with unbounded actions".to_owned(),
             Self::FewActionNumbers => format!("with actions of at most {MAX_FEW_ACTION_NUMBERS} numbers"),
             Self::ManyFeatures => format!("with observations of more than {MAX_FEW_FEATURES} numbers"),
+            Self::Pictures => "with pictures".to_owned(),
+            Self::PicturesAndDiscreteActions => "with pictures and discrete actions".to_owned(),
+            Self::Memory => "with `memory`".to_owned(),
             Self::StepBudget => "unless `stop.iterations` is set".to_owned(),
             Self::Demonstrations => "with `demonstrations`".to_owned(),
         }
@@ -49,6 +57,10 @@ impl Condition {
         match (self, spaces) {
             (Self::StepBudget, _) => spec.stop.iterations.is_none(),
             (Self::Demonstrations, _) => has_demonstrations(spec),
+            (Self::Memory, _) => spec.algorithm.settings.get("memory").and_then(Value::as_u64) > Some(0),
+            (Self::PicturesAndDiscreteActions, _) => {
+                Self::Pictures.holds(spaces, spec) && Self::DiscreteActions.holds(spaces, spec)
+            }
             (_, None) => false,
             (Self::DiscreteActions, Some(spaces)) => {
                 matches!(spaces.action, ActionSpace::Discrete(_))
@@ -58,6 +70,10 @@ impl Condition {
             (Self::UnboundedActions, Some(spaces)) => spaces.action.unbounded().contains(&true),
             (Self::FewActionNumbers, Some(spaces)) => spaces.action.width() <= MAX_FEW_ACTION_NUMBERS,
             (Self::ManyFeatures, Some(spaces)) => spaces.features() > MAX_FEW_FEATURES,
+            (Self::Pictures, Some(spaces)) => {
+                let layers = spec.algorithm.settings.get("convolutions").and_then(Value::as_array);
+                !spaces.pictures.is_empty() && !layers.is_some_and(Vec::is_empty)
+            }
         }
     }
 }

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::algorithm::Algorithm;
 use crate::jobs::TrialSetup;
 use crate::learner::{Output, Phase};
+use crate::spot::Spot;
 use crate::{Progress, Registry, episodic, off_policy, on_policy};
 
 const ITERATIONS: u64 = 6;
@@ -23,7 +24,7 @@ fn compare<A: Algorithm<Output = Phase<C, Output>>, C>(env_id: &str, mut algorit
 
 /// Trains natively, and gives each job to both back ends.
 fn compare_while_training<A: Algorithm<Output = Phase<C, Output>>, C>(env_id: &str, algorithm: &Value) {
-    let registry = Registry::default();
+    let registry = Registry::default().with_env::<Spot>();
     let spec = json!({ "env": { "id": env_id }, "algorithm": algorithm });
     let spec = crate::RecipeMaker::new(&registry).resolve(spec.as_object().unwrap()).unwrap();
     let env = registry.env(&spec, &Files::default()).unwrap();
@@ -102,6 +103,19 @@ fn ppo_agrees() {
         });
         compare::<on_policy::Ppo, _>(env_id, settings);
     }
+}
+
+#[test]
+fn memories_and_pictures_agree() {
+    let ppo = json!({ "id": "ppo", "envs": 3, "rollout_steps": 30, "epochs": 1, "memory": 5, "sequence_steps": 7 });
+    compare::<on_policy::Ppo, _>("pendulum", ppo.clone());
+    compare::<on_policy::Ppo, _>("spot", ppo);
+    let layers = json!([{ "filters": 3, "size": 2, "stride": 2 }, { "filters": 4, "size": 2, "stride": 1 }]);
+    let small = json!({ "hidden": [8], "envs": 4, "convolutions": layers, "embedding": 8 });
+    compare::<off_policy::Sac, _>("spot", off_policy_settings("sac", small.clone()));
+    let mut rainbow = off_policy_settings("rainbow", small);
+    rainbow["levels"] = 4.into();
+    compare::<off_policy::Dqn, _>("spot", rainbow);
 }
 
 /// Completes an off-policy algorithm's settings. With two updates an iteration, a delayed actor has one too.

@@ -1,8 +1,8 @@
 //! The spaces that Python describes, as those that algorithms know.
 
-use rollgrid_common::{ActionPart, ActionSpace, Agent, Rounding, Spaces};
+use rollgrid_common::{ActionPart, ActionSpace, Agent, Picture, Rounding, Spaces};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::settings::Settings;
 
@@ -27,6 +27,12 @@ pub(crate) struct Description {
 pub(crate) struct AgentDescription {
     /// The width of its flat observation.
     observation: usize,
+    /// How its observation is made flat.
+    observation_layout: Value,
+    /// Their places count from the start of its own observation.
+    pictures: Vec<Picture>,
+    /// The keys of the texts in its observation, which no policy sees.
+    pub left_out: Vec<String>,
     /// There is one for each number of its action.
     parts: Vec<Part>,
     /// How those numbers nest.
@@ -77,6 +83,7 @@ impl Description {
         let mut bounds = Vec::new();
         let mut agents = Vec::new();
         let mut parts = Vec::new();
+        let mut pictures = Vec::new();
         let mut has_integer_choices = false;
         for agent in &self.agents {
             let action_start = bounds.len();
@@ -96,6 +103,8 @@ impl Description {
             }
             let observation = (features..features + agent.observation).collect();
             agents.push(Agent { observation, action: action_start..bounds.len(), is_rival: agent.is_rival });
+            pictures
+                .extend(agent.pictures.iter().map(|picture| Picture { start: features + picture.start, ..*picture }));
             features += agent.observation;
         }
         let combinations = parts.iter().fold(1usize, |product, part| product.saturating_mul(part.choices));
@@ -106,6 +115,7 @@ impl Description {
             || (is_discrete && parts.len() == 1 && parts[0].start == 0);
         let action = if is_discrete { ActionSpace::Discrete(combinations) } else { ActionSpace::Continuous(bounds) };
         let mut spaces = Spaces::new(features, action)
+            .with_pictures(pictures)
             .with_agents(if self.is_parallel { agents } else { Vec::new() })
             .with_parts(if needs_no_decoding { Vec::new() } else { parts });
         if self.has_masks {
@@ -116,9 +126,10 @@ impl Description {
         }
         if let [only] = &self.agents[..]
             && !self.is_parallel
-            && only.layout.get("members").is_some()
         {
-            spaces.action_layout = Some(json!(only.layout).to_string());
+            let is_flat = only.observation_layout["shape"].as_array().is_some_and(|shape| shape.len() == 1);
+            spaces.observation_layout = (!is_flat).then(|| only.observation_layout.to_string());
+            spaces.action_layout = only.layout.get("members").map(|_| only.layout.to_string());
         }
         spaces
     }

@@ -1,10 +1,11 @@
 //! A user's Python environment as algorithms see it, with what they should know of its habits.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rollgrid_common::spec::Code;
-use rollgrid_common::{Error, Metrics, Result, Spaces};
+use rollgrid_common::{Error, Metrics, Result, Spaces, text};
 use rollgrid_envs::{Capacity, Env, EnvSnapshot, Episode, Survey, VecEnv};
 
 use crate::launcher::Launcher;
@@ -64,6 +65,15 @@ impl Env for PythonEnv {
         let name = &findings.name;
         let habits = findings.habits();
         let mut notes = Vec::from_iter(findings.precision.clone());
+        let texts: BTreeSet<&str> =
+            findings.description.agents.iter().flat_map(|agent| &agent.left_out).map(String::as_str).collect();
+        if !texts.is_empty() {
+            notes.push(format!(
+                "the policy does not see the text in {} of `{name}`; if the task depends on it, add a wrapper that turns \
+                 it into numbers",
+                text::list(texts)
+            ));
+        }
         if !habits.repeats {
             notes.push(format!(
                 "`{name}` does not repeat an episode from its seed and its actions, so the same-bits promise is off. It \

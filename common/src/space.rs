@@ -6,6 +6,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::action::{ActionPart, ActionSpace, Rounding};
+use crate::history::History;
+use crate::picture::Picture;
 
 /// The shapes of an environment's observations and actions.
 ///
@@ -42,6 +44,18 @@ pub struct Spaces {
     #[doc(hidden)]
     #[serde(default)]
     pub action_layout: Option<String>,
+    /// How the environment's own observation becomes the features, likewise, unless it is flat already.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub observation_layout: Option<String>,
+    /// The pictures among the features, in their order.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub pictures: Vec<Picture>,
+    /// This is present if the features are the latest observations and actions of a plain environment.
+    #[doc(hidden)]
+    #[serde(default)]
+    pub history: Option<History>,
 }
 
 /// One of several agents. Its team's come first, and their actions follow each other without gaps.
@@ -105,6 +119,9 @@ impl Spaces {
             mask_width: 0,
             has_agent_flags: false,
             action_layout: None,
+            observation_layout: None,
+            pictures: Vec::new(),
+            history: None,
         }
     }
 
@@ -130,6 +147,11 @@ impl Spaces {
     #[must_use]
     pub fn with_parts(self, parts: Vec<ActionPart>) -> Self {
         Self { parts, ..self }
+    }
+
+    #[must_use]
+    pub fn with_pictures(self, pictures: Vec<Picture>) -> Self {
+        Self { pictures, ..self }
     }
 
     /// Adds to the observation a mask for the choices among the parts.
@@ -195,10 +217,7 @@ impl Spaces {
                 decoded.push(part.rounding.apply(scores[0]));
                 continue;
             }
-            let is_legal = |&option: &usize| mask.as_ref().is_none_or(|mask| observation[mask.start + option] != 0.0);
-            let legal = (0..part.choices).filter(is_legal);
-            let best = legal.reduce(|best, option| if scores[option] > scores[best] { option } else { best });
-            decoded.push(best.unwrap_or(0) as f32 + part.start as f32);
+            decoded.push(best_legal_option(scores, mask.map(|mask| &observation[mask])) as f32 + part.start as f32);
         }
     }
 
@@ -232,15 +251,28 @@ impl Spaces {
         self.features() == other.features()
             && self.action == other.action
             && self.agents == other.agents
+            && self.history == other.history
             && self.design.len() == other.design.len()
             && self.afterstates == other.afterstates
             && choices(self) == choices(other)
     }
 }
 
+/// Gives the first of the options with the highest score among those that `mask` allows.
+pub(crate) fn best_legal_option(scores: &[f32], mask: Option<&[f32]>) -> usize {
+    let legal = (0..scores.len()).filter(|&option| mask.is_none_or(|mask| mask[option] != 0.0));
+    legal.reduce(|best, option| if scores[option] > scores[best] { option } else { best }).unwrap_or(0)
+}
+
 impl fmt::Display for Spaces {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "observations of size {}, {}", self.features(), self.describe_action())?;
+        write!(f, "observations of size {}", self.features())?;
+        match &self.pictures[..] {
+            [] => {}
+            [only] => write!(f, " with a picture of {only}")?,
+            several => write!(f, " with {} pictures", several.len())?,
+        }
+        write!(f, ", {}", self.describe_action())?;
         match (self.agents.len(), self.agents.iter().filter(|agent| agent.is_rival).count()) {
             (0, _) => Ok(()),
             (count, 0) => write!(f, ", {count} agents"),

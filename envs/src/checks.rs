@@ -4,6 +4,8 @@ use rollgrid_common::{ActionSpace, Error, Result, Spaces};
 
 /// The most numbers in an observation or an action, and the most discrete actions.
 const MAX_WIDTH: usize = 100_000;
+/// The most numbers in an observation that has pictures.
+const MAX_WIDTH_WITH_PICTURES: usize = 1_000_000;
 
 pub fn check_spaces(spaces: &Spaces) -> Result<()> {
     let is_in_range = |size: usize| (1..=MAX_WIDTH).contains(&size);
@@ -15,8 +17,10 @@ pub fn check_spaces(spaces: &Spaces) -> Result<()> {
         }
         _ => false,
     };
-    if !is_in_range(spaces.features()) || !are_actions_valid {
-        let help = format!("keep each size from 1 to {MAX_WIDTH}, and give each action finite bounds, low before high");
+    if !(1..=most_features(spaces)).contains(&spaces.features()) || !are_actions_valid {
+        let help = format!(
+            "keep each size from 1 to {MAX_WIDTH}, or to {MAX_WIDTH_WITH_PICTURES} with pictures, and give each action finite bounds, low before high"
+        );
         return Err(Error::input(format!("it declares {spaces}")).help(help));
     }
     if !spaces.agents.is_empty() && !do_agents_fit(spaces) {
@@ -25,6 +29,20 @@ pub fn check_spaces(spaces: &Spaces) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+fn most_features(spaces: &Spaces) -> usize {
+    if spaces.pictures.is_empty() { MAX_WIDTH } else { MAX_WIDTH_WITH_PICTURES }
+}
+
+/// Refuses a history of so many `steps` that the observation would be too large.
+pub(crate) fn check_history(spaces: &Spaces, steps: usize) -> Result<()> {
+    let features = steps * (spaces.features() + spaces.remembered_action_width());
+    if features <= most_features(spaces) {
+        return Ok(());
+    }
+    let fault = format!("leads to observations of {features} numbers, and the limit is {}", most_features(spaces));
+    Err(Error::setting("env.history", fault).help("lower it, or use `algorithm.memory`"))
 }
 
 fn do_agents_fit(spaces: &Spaces) -> bool {

@@ -9,6 +9,7 @@ mod checks;
 mod dual;
 mod environment;
 mod format1;
+mod history;
 mod home_battery;
 mod kind;
 mod native;

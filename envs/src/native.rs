@@ -158,7 +158,7 @@ impl<E: Environment> NativeVecEnv<E> {
                 action.copy_from_slice(&advice);
                 if let Some(decide) = &mut decide {
                     self.env.observe(&episode.state, &mut observation);
-                    decide(&mut observation, &mut action)?;
+                    decide(env_index, &mut observation, &mut action)?;
                 }
                 episode.step(&*self.env, &action, &mut Step::default())?;
             }

@@ -14,8 +14,8 @@ pub const CUT_BY_MAX_STEPS: &str = "cut_by_max_steps";
 /// The name of a baseline that knows the future, so that nobody could deploy it.
 pub const OPTIMUM: &str = "optimum";
 
-/// Takes an observation and a baseline's action, and may change both.
-pub type Decide<'a> = dyn FnMut(&mut [f32], &mut [f32]) -> Result<()> + 'a;
+/// Takes an environment's index, its observation and a baseline's action, and may change the last two.
+pub type Decide<'a> = dyn FnMut(usize, &mut [f32], &mut [f32]) -> Result<()> + 'a;
 
 /// How many episodes of an environment can be played at once, and where.
 #[derive(Clone, Copy, Debug)]

@@ -71,7 +71,8 @@ impl Native {
 
     /// Says how many more threads could make `ops` faster.
     fn useful_helpers(&self, ops: &[UpdateOp]) -> usize {
-        let steps = || ops.iter().filter_map(UpdateOp::gradient_step);
+        let is_divisible = |step: &&GradientStep| self.interpreters[step.loss_index].is_divisible();
+        let steps = || ops.iter().filter_map(UpdateOp::gradient_step).filter(is_divisible);
         let work =
             |step: &GradientStep| self.interpreters[step.loss_index].program().multiplications() * step.minibatch.len();
         let threads_for = |step: &GradientStep| {

@@ -3,9 +3,11 @@
 use std::cell::RefCell;
 use std::ops::{Add, Div, Mul, Neg, Range, Sub};
 
+use crate::convolution::ConvNet;
+use crate::gru::Gru;
 use crate::mlp::{Activation, Layer, Mlp};
 use crate::ops::{Binary, Unary};
-use crate::program::{Node, Op, Program};
+use crate::program::{Interleaving, Node, Op, Program};
 
 /// This keeps the normalisation of a layer whose sums are all zero finite.
 const LAYER_NORM_EPSILON: f32 = 1e-5;
@@ -16,6 +18,14 @@ const LAYER_NORM_EPSILON: f32 = 1e-5;
 pub struct Graph {
     nodes: RefCell<Vec<Node>>,
     trained: Range<usize>,
+    encoded: RefCell<Vec<Encoded>>,
+}
+
+/// A convolutional network that has been applied, with the nodes of its input and its output.
+struct Encoded {
+    net: ConvNet,
+    input: usize,
+    output: usize,
 }
 
 /// A variable stands for a few numbers, its *features*, for each sample. In arithmetic, a variable of width 1 is
@@ -24,6 +34,14 @@ pub struct Graph {
 pub struct Var<'g> {
     graph: &'g Graph,
     node: usize,
+}
+
+/// Says that a batch is `count` sequences, interleaved: the first step of each, then the second of each, and so on.
+#[derive(Clone, Copy)]
+pub struct Sequences<'g> {
+    pub count: usize,
+    /// Where this is not 0, a sample starts from the state that the step before gave, in place of its own.
+    pub continues: Var<'g>,
 }
 
 impl Graph {
@@ -109,6 +127,36 @@ impl<'g> Var<'g> {
         value
     }
 
+    /// Gives the output of `net` for the picture among these features. However often it is asked for, it is computed once.
+    pub fn through_conv_net(self, net: &ConvNet) -> Self {
+        let is_same = |known: &&Encoded| known.input == self.node && known.net == *net;
+        if let Some(known) = self.graph.encoded.borrow().iter().find(is_same) {
+            return Self { node: known.output, ..self };
+        }
+        let mut value = self;
+        for convolution in &net.convolutions {
+            let width = convolution.output().places().len();
+            value = value.layer(Op::Convolution { convolution: convolution.clone(), input: value.node }, width);
+        }
+        if !net.beside.is_empty() {
+            value = value.concat(self.gather(&net.beside));
+        }
+        let output = value.dense(net.embedding.clone());
+        self.graph.encoded.borrow_mut().push(Encoded { net: net.clone(), input: self.node, output: output.node });
+        output
+    }
+
+    /// Gives the state of `gru` after this input. Gradients flow back along `sequences`, and no further.
+    pub fn through_gru(self, gru: &Gru, state: Self, sequences: Option<Sequences<'g>>) -> Self {
+        assert_eq!(state.width(), gru.width());
+        let gates = self.through(&gru.input);
+        let sequences = sequences.map(|it| Interleaving { count: it.count, continues: it.continues.node });
+        gates.layer(
+            Op::Gru { layer: gru.recurrent.clone(), gates: gates.node, state: state.node, sequences },
+            gru.width(),
+        )
+    }
+
     /// Turns the weighted sums of `layer` into its output.
     fn finish_layer(self, layer: &Layer, has_layer_norm: bool) -> Self {
         let Some(activation) = layer.activation else { return self };
@@ -129,8 +177,13 @@ impl<'g> Var<'g> {
     fn dense(self, layer: Layer) -> Self {
         assert_eq!(self.width(), layer.inputs);
         let width = layer.outputs;
-        let requires_gradient = self.requires_gradient() || self.graph.trained.contains(&layer.offset);
-        self.graph.push(Op::Dense { layer, input: self.node }, width, requires_gradient)
+        self.layer(Op::Dense { layer, input: self.node }, width)
+    }
+
+    /// Records an operation that applies a layer to these features.
+    fn layer(self, op: Op, width: usize) -> Self {
+        let is_trained = op.layer().is_some_and(|layer| self.graph.trained.contains(&layer.offset));
+        self.graph.push(op, width, self.requires_gradient() || is_trained)
     }
 
     pub fn activate(self, activation: Activation) -> Self {

@@ -24,6 +24,12 @@ pub(crate) struct Matrix {
     stride: usize,
 }
 
+impl Default for Matrix {
+    fn default() -> Self {
+        Self::new(0)
+    }
+}
+
 impl Matrix {
     /// Makes a matrix without columns, which allocates nothing.
     pub fn new(rows: usize) -> Self {
@@ -36,6 +42,12 @@ impl Matrix {
         if samples != self.samples {
             self.reshape(samples);
         }
+    }
+
+    /// Does the same, and changes the number of rows too.
+    pub fn resize_both(&mut self, rows: usize, samples: usize) {
+        self.rows = rows;
+        self.reshape(samples);
     }
 
     fn reshape(&mut self, samples: usize) {
@@ -84,6 +96,17 @@ impl Matrix {
         &mut bytemuck::cast_slice_mut(lines)[..self.rows * self.stride]
     }
 
+    /// Gives all rows as lines, of which `stride / LANES` make a row.
+    #[inline(always)]
+    pub fn lines(&self) -> &[[f32; LANES]] {
+        self.flat().as_chunks().0
+    }
+
+    #[inline(always)]
+    pub fn lines_mut(&mut self) -> &mut [[f32; LANES]] {
+        self.flat_mut().as_chunks_mut().0
+    }
+
     /// A matrix of one row stands for that row repeated.
     #[inline(always)]
     pub fn row(&self, row: usize) -> &[f32] {
@@ -99,8 +122,7 @@ impl Matrix {
 
     /// Becomes these `rows` of all `pieces`, side by side. Only the last piece may have padding.
     pub fn join<'a>(&mut self, pieces: impl Iterator<Item = &'a Self> + Clone, rows: Range<usize>) {
-        self.rows = rows.len();
-        self.reshape(pieces.clone().map(Self::samples).sum());
+        self.resize_both(rows.len(), pieces.clone().map(Self::samples).sum());
         let mut column = 0;
         for piece in pieces {
             for (own_row, row) in rows.clone().enumerate() {

@@ -40,6 +40,20 @@ impl Layer {
     pub fn bias(&self) -> Range<usize> {
         self.matrix().end..self.matrix().end + self.outputs
     }
+
+    /// Draws an orthogonal matrix, scaled by `gain`. Biases start at zero.
+    pub fn initialise(&self, weights: &mut [f32], gain: f64, stream: &mut Stream) {
+        let short = self.inputs.min(self.outputs);
+        let long = self.inputs.max(self.outputs);
+        let basis = orthonormal(short, long, stream);
+        for (index, weight) in weights[self.matrix()].iter_mut().enumerate() {
+            let output = index / self.inputs;
+            let input = index % self.inputs;
+            let value = if self.outputs == short { basis[index] } else { basis[input * long + output] };
+            *weight = (gain * value) as f32;
+        }
+        weights[self.bias()].fill(0.0);
+    }
 }
 
 /// A multi-layer perceptron is dense layers, of which the last has no activation. It holds no weights itself.
@@ -67,7 +81,7 @@ impl Layout {
         Mlp { layers }
     }
 
-    fn layer(&mut self, inputs: usize, outputs: usize, activation: Option<Activation>) -> Layer {
+    pub(crate) fn layer(&mut self, inputs: usize, outputs: usize, activation: Option<Activation>) -> Layer {
         let offset = self.reserve((inputs + 1) * outputs).start;
         Layer { offset, inputs, outputs, activation }
     }
@@ -127,16 +141,7 @@ impl Mlp {
     pub fn initialise(&self, weights: &mut [f32], output_gain: f64, stream: &mut Stream) {
         for layer in &self.layers {
             let gain = if layer.activation.is_some() { std::f64::consts::SQRT_2 } else { output_gain };
-            let short = layer.inputs.min(layer.outputs);
-            let long = layer.inputs.max(layer.outputs);
-            let basis = orthonormal(short, long, stream);
-            for (index, weight) in weights[layer.matrix()].iter_mut().enumerate() {
-                let output = index / layer.inputs;
-                let input = index % layer.inputs;
-                let value = if layer.outputs == short { basis[index] } else { basis[input * long + output] };
-                *weight = (gain * value) as f32;
-            }
-            weights[layer.bias()].fill(0.0);
+            layer.initialise(weights, gain, stream);
         }
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::convolution::Convolution;
 use crate::mlp::Layer;
 use crate::ops::{Binary, Unary};
 
@@ -38,6 +39,17 @@ pub(crate) enum Op {
     Pick { input: usize, index: usize },
     /// Moves each of `masses` to its position, and shares it between the two nearest whole positions.
     Project { masses: usize, positions: usize },
+    /// Applies a convolutional layer, with its activation.
+    Convolution { convolution: Convolution, input: usize },
+    /// Takes a step of a [`Gru`](crate::Gru) from `state`, to which no gradient flows. `gates` is the input's share.
+    Gru { layer: Layer, gates: usize, state: usize, sequences: Option<Interleaving> },
+}
+
+/// This is [`Sequences`](crate::Sequences), with a node in place of its variable.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Interleaving {
+    pub count: usize,
+    pub continues: usize,
 }
 
 impl Op {
@@ -46,6 +58,7 @@ impl Op {
         match *self {
             Self::Fields(_) | Self::Weights(_) | Self::Scalar(_) | Self::Constant(_) => Vec::new(),
             Self::Dense { input, .. }
+            | Self::Convolution { input, .. }
             | Self::Unary { input, .. }
             | Self::Sum(input)
             | Self::Largest(input)
@@ -54,6 +67,18 @@ impl Op {
             Self::Binary { left, right, .. } | Self::Concat { left, right } => vec![left, right],
             Self::Pick { input, index } => vec![input, index],
             Self::Project { masses, positions } => vec![masses, positions],
+            Self::Gru { gates, state, sequences, .. } => {
+                [gates, state].into_iter().chain(sequences.map(|sequences| sequences.continues)).collect()
+            }
+        }
+    }
+
+    /// Gives the layer whose weights it reads, if there is one.
+    pub fn layer(&self) -> Option<&Layer> {
+        match self {
+            Self::Dense { layer, .. } | Self::Gru { layer, .. } => Some(layer),
+            Self::Convolution { convolution, .. } => Some(&convolution.layer),
+            _ => None,
         }
     }
 
@@ -68,7 +93,7 @@ impl Op {
 
     /// Says whether the backward pass may read its own value.
     fn backward_reads_output(&self) -> bool {
-        matches!(self, Self::Unary { .. } | Self::Dense { layer: Layer { activation: Some(_), .. }, .. })
+        matches!(self, Self::Unary { .. }) || self.layer().is_some_and(|layer| layer.activation.is_some())
     }
 }
 
@@ -97,6 +122,24 @@ impl Program {
     /// Gives the range of the weights whose gradient is wanted.
     pub fn trained(&self) -> Range<usize> {
         self.trained.clone()
+    }
+
+    /// Counts the numbers in the states of all its recurrent units.
+    pub fn state_width(&self) -> usize {
+        self.nodes.iter().filter(|node| matches!(node.op, Op::Gru { .. })).map(|node| node.width).sum()
+    }
+
+    /// Gives the most samples that are run at once. Gradients are summed tile by tile, so this is part of every result.
+    pub(crate) fn tile_size(&self) -> usize {
+        let has = |is_wanted: fn(&Op) -> bool| self.nodes.iter().any(|node| is_wanted(&node.op));
+        if has(|op| matches!(op, Op::Gru { sequences: Some(_), .. })) {
+            // A sequence must not be cut.
+            usize::MAX
+        } else if has(|op| matches!(op, Op::Convolution { .. })) {
+            128
+        } else {
+            512
+        }
     }
 
     /// Lists, for each node, the nodes whose values are dead once it has been evaluated: neither a later node nor the
@@ -141,8 +184,7 @@ impl Program {
         let Node { op, width, .. } = &self.nodes[node];
         let weights = match op {
             Op::Weights(start) => *start..start + width,
-            Op::Dense { layer, .. } => layer.offset..layer.bias().end,
-            _ => return None,
+            _ => op.layer().map(|layer| layer.offset..layer.bias().end)?,
         };
         let first = self.trained.start;
         self.trained.contains(&weights.start).then(|| weights.start - first..weights.end - first)
@@ -159,7 +201,7 @@ impl Program {
 
     /// Counts the multiplications of one sample's forward pass through the layers.
     pub(crate) fn multiplications(&self) -> usize {
-        let count = |node: &Node| if let Op::Dense { layer, .. } = &node.op { layer.matrix().len() } else { 0 };
+        let count = |node: &Node| node.op.layer().map_or(0, |layer| layer.inputs * node.width);
         self.nodes.iter().map(count).sum()
     }
 
@@ -173,7 +215,9 @@ impl Program {
                     kept.extend(&weights[*offset..*offset + node.width]);
                     *offset = new_offset;
                 }
-                Op::Dense { layer, .. } => {
+                Op::Dense { layer, .. }
+                | Op::Gru { layer, .. }
+                | Op::Convolution { convolution: Convolution { layer, .. }, .. } => {
                     kept.extend(&weights[layer.offset..layer.bias().end]);
                     layer.offset = new_offset;
                 }

@@ -1,7 +1,7 @@
 //! The interpreter's promises: right gradients, the same bits on every path, and rows that ignore their batch.
 
 use rollgrid_common::{Purpose, Stream};
-use rollgrid_nn::{Activation, Distribution, Graph, Interpreter, Kernels, Layout, Program, Samples};
+use rollgrid_nn::{Activation, Distribution, Graph, Inference, Interpreter, Kernels, Layout, Program, Samples};
 
 /// A sample has four inputs, a discrete action and two continuous ones.
 const WIDTH: usize = 7;
@@ -118,6 +118,24 @@ fn a_row_depends_neither_on_its_batch_nor_on_earlier_ones() {
     let poisoned = Case { weights: vec![f32::NAN; large.weights.len()], ..large };
     poisoned.backward(&mut interpreter);
     assert_eq!(small.backward(&mut interpreter), fresh);
+}
+
+#[test]
+fn a_few_samples_get_the_bits_of_many_also_after_their_weights_change() {
+    for (kernels, activation) in Kernels::available().into_iter().zip([Activation::Relu, Activation::Tanh].repeat(2)) {
+        let mut case = case(activation, 12);
+        let mut interpreter = Interpreter::new(case.program.clone(), kernels);
+        let mut inference = Inference::new(case.program.clone(), kernels);
+        inference.set_weights(0, &case.weights);
+        for count in 1..=12 {
+            let changed = 20 * count..20 * count + 3;
+            case.weights[changed.clone()].fill(0.1);
+            inference.set_weights(changed.start, &case.weights[changed]);
+            let chosen = Vec::from_iter(0..count as u32);
+            let samples = case.samples().choose(&chosen);
+            assert_eq!(inference.forward(samples), interpreter.forward(&case.weights, samples));
+        }
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 """A trained policy, on ONNX Runtime."""
 
+import contextlib
 import json
 import math
 import tempfile
@@ -23,22 +24,40 @@ def nest(numbers: Iterator[Any], layout: dict[str, Any]) -> Any:
     return np.array(values).astype(layout["dtype"]).reshape(layout["shape"])[()]
 
 
+def flatten(value: Any, layout: dict[str, Any]) -> NDArray[np.float32]:
+    """Makes one observation flat, as it was in training."""
+    if "members" in layout:
+        members = zip(layout["keys"], layout["members"], strict=True)
+        return np.concatenate([flatten(value[key], member) for key, member in members])
+    if "counts" in layout:
+        choices = zip(np.ravel(value), layout["starts"], layout["counts"], strict=True)
+        one_hot = [np.arange(count) == choice - start for choice, start, count in choices]
+        if not all(options.any() for options in one_hot):
+            raise ValueError(f"{value} is out of range")
+        return np.concatenate(one_hot).astype(np.float32)
+    if list(np.shape(value)) != layout["shape"]:
+        raise ValueError(f"an array has the shape {np.shape(value)} in place of {tuple(layout['shape'])}")
+    return np.ravel(np.asarray(value, np.float32))
+
+
 class Policy:
     """Turns raw observations into the environment's actions."""
 
     def __init__(self, model: bytes) -> None:
         self._session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
         self._widths: dict[str, int] = {port.name: port.shape[1] for port in self._session.get_inputs()}
-        self._layout = json.loads(self._session.get_modelmeta().custom_metadata_map.get("action_layout", "null"))
+        metadata = self._session.get_modelmeta().custom_metadata_map
+        self._layout = json.loads(metadata.get("action_layout", "null"))
+        self._observation_layout = json.loads(metadata.get("observation_layout", "null"))
         self._state: NDArray[np.float32] | None = None
 
-    def __call__(self, observation: ArrayLike, action_mask: ArrayLike | None = None) -> Any:
-        """Takes one flat observation, or a row for each of several episodes. A lone discrete action is a scalar.
+    def __call__(self, observation: Any, action_mask: ArrayLike | None = None) -> Any:
+        """Takes one observation, flat or as the environment gives it, or one for each of several episodes.
 
-        A policy that was trained with masks needs `action_mask` too. A Dict or Tuple action comes as a dict or a tuple,
-        and those of several episodes as a list.
+        A lone discrete action is a scalar. A Dict or Tuple action comes as a dict or a tuple, and those of several
+        episodes as a list. A policy that was trained with masks needs `action_mask` too.
         """
-        given = self._checked("observation", observation)
+        given = self._checked("observation", self._flat(observation))
         inputs = {"observation": np.atleast_2d(given)}
         episodes = len(inputs["observation"])
         if "action_mask" in self._widths:
@@ -60,6 +79,25 @@ class Policy:
             actions = [nest(iter(np.ravel(action)), self._layout) for action in actions]
         return actions[0] if given.ndim == 1 else actions
 
+    def _flat(self, observation: Any) -> Any:
+        """An array of flat observations is taken as it is."""
+        layout = self._observation_layout
+        if not layout:
+            return observation
+        with contextlib.suppress(TypeError, ValueError):
+            array = np.asarray(observation, np.float32)
+            if array.ndim in (1, 2) and array.shape[-1] == self._widths["observation"]:
+                return array
+        try:
+            return flatten(observation, layout)
+        except (LookupError, TypeError, ValueError) as error:
+            if isinstance(observation, (list, np.ndarray)):
+                with contextlib.suppress(LookupError, TypeError, ValueError):
+                    return np.stack([flatten(single, layout) for single in observation])
+            raise InputError(
+                f"this is no observation of the policy's environment ({error!r}); pass one as it is"
+            ) from None
+
     def _checked(self, name: str, values: ArrayLike) -> NDArray[np.float32]:
         given = np.asarray(values, np.float32)
         width = self._widths[name]
@@ -68,7 +106,7 @@ class Policy:
         return given
 
     def reset(self) -> None:
-        """Call this when an episode starts. Only a recurrent NEAT policy has anything to forget."""
+        """Call this when an episode starts. Only a policy with a memory or a history has anything to forget."""
         self._state = None
 
 

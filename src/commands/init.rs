@@ -102,7 +102,7 @@ fn starter(given: &Value, registry: &Registry) -> Result<String> {
         let values = &values[table];
         let id = given[table]["id"].as_str();
         let schema = match (table.as_str(), id) {
-            ("env", Some(id)) => (registry.env_kind(id)?.schema)(),
+            ("env", Some(id)) => registry.env_kind(id)?.full_schema(),
             (_, Some(id)) => super::schema::algorithm_schema(&registry.algorithm_kind(id)?),
             _ => schema.clone(),
         };
@@ -129,6 +129,7 @@ fn optional_table(key: &str, schema: &Value, defaults: &Value) -> String {
 fn setting(name: &str, schema: &Value, value: &Value, given: &Value) -> String {
     let keys: Vec<&str> = settings::fields(schema).map(|(key, _)| key.as_str()).collect();
     let keys = if keys.is_empty() { String::new() } else { format!(" Its keys are {}.", text::list(keys)) };
+    let value = if value.is_null() { &schema["default"] } else { value };
     let mut value = toml::Value::try_from(value).map(|value| format!(" {value}")).unwrap_or_default();
     let mut explanation = super::schema::explain(schema) + &keys;
     // No single value is the default until the environment has been built.

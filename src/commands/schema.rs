@@ -70,7 +70,7 @@ pub fn description(schema: &Value) -> String {
 }
 
 fn kind_tables(registry: &Registry) -> [KindTable; 2] {
-    let envs = registry.envs().iter().map(|env| Kind { id: env.id, schema: (env.schema)() }).collect();
+    let envs = registry.envs().iter().map(|env| Kind { id: env.id, schema: env.full_schema() }).collect();
     let mut algorithms = Vec::new();
     for algorithm in registry.algorithms() {
         algorithms.push(Kind { id: algorithm.id, schema: algorithm_schema(algorithm) });

@@ -7,6 +7,7 @@ mod defaults;
 mod definitions;
 mod faults;
 mod golden;
+mod history;
 mod home_battery;
 mod imitation;
 mod layouts;

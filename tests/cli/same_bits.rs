@@ -46,6 +46,19 @@ fn gradient_shards() {
 }
 
 #[test]
+fn a_memory() {
+    check_same_bits("ppo", "--set algorithm.memory=5 --set algorithm.sequence_steps=8 --set env.id=cartpole");
+    check_same_bits("mappo", "--set algorithm.memory=3 --set algorithm.gradient_shards=2 --set algorithm.policy_lag=1");
+    check_same_bits("es", "--set algorithm.memory=3");
+}
+
+#[test]
+fn a_history() {
+    check_same_bits("td3", "--set env.history=3");
+    check_same_bits("ppo", "--set env.history=2 --set env.id=cartpole");
+}
+
+#[test]
 fn a_policy_lag() {
     check_same_bits("ppo", "--set algorithm.policy_lag=1");
     check_same_bits("sac", "--set algorithm.policy_lag=1 --set algorithm.online=true");

@@ -24,6 +24,12 @@ const DEMONSTRATIONS: Exemption = Exemption {
     reason: "it needs an environment with a baseline",
     covered_by: "imitation::every_family_learns_a_baseline_from_its_demonstrations_alone",
 };
+const CONVOLUTIONS: Exemption = Exemption {
+    setting: "convolutions",
+    reason: "only an environment in Python has pictures",
+    covered_by: "test_pictures.py::test_the_encoder_can_be_set",
+};
+const EMBEDDING: Exemption = Exemption { setting: "embedding", ..CONVOLUTIONS };
 const CHOICES: Exemption = Exemption {
     setting: "choices",
     reason: "only an environment in Python takes choices as scores",
@@ -92,6 +98,8 @@ fn every_ppo_setting_takes_effect() {
     let changes = [
         "hidden=[8]",
         "activation=relu",
+        "memory=3",
+        "memory=3 sequence_steps=2",
         "distribution=beta",
         "initial_std=0.3",
         "envs=6",
@@ -122,7 +130,7 @@ fn every_ppo_setting_takes_effect() {
         ["", "per_agent=true", "per_agent=true central_critic=true", "per_agent=true share_weights=false"]
             .map(|change| format!("{team} {change}"));
     let changes: Vec<&str> = changes.into_iter().chain(team_changes.iter().map(String::as_str)).collect();
-    check_algorithm("ppo", "", &changes, &[DEVICE, DEMONSTRATIONS, CHOICES]);
+    check_algorithm("ppo", "", &changes, &[DEVICE, CONVOLUTIONS, EMBEDDING, DEMONSTRATIONS, CHOICES]);
 }
 
 /// These changes cover the settings that all off-policy algorithms have.
@@ -174,7 +182,12 @@ fn every_actor_critic_setting_takes_effect() {
         "noisy_std=0.1",
         "layer_norm=true",
     ];
-    check_algorithm("td3", "atoms=5 exploration=noisy", &[OFF_POLICY, &own].concat(), &[DEVICE, DEMONSTRATIONS]);
+    check_algorithm(
+        "td3",
+        "atoms=5 exploration=noisy",
+        &[OFF_POLICY, &own].concat(),
+        &[DEVICE, CONVOLUTIONS, EMBEDDING, DEMONSTRATIONS],
+    );
 }
 
 #[test]
@@ -189,7 +202,7 @@ fn every_sac_setting_takes_effect() {
         "pink_noise=0",
         "layer_norm=false",
     ];
-    check_algorithm("sac", "atoms=5", &[OFF_POLICY, &own].concat(), &[DEVICE, DEMONSTRATIONS]);
+    check_algorithm("sac", "atoms=5", &[OFF_POLICY, &own].concat(), &[DEVICE, CONVOLUTIONS, EMBEDDING, DEMONSTRATIONS]);
 }
 
 #[test]
@@ -207,7 +220,7 @@ fn every_q_learning_setting_takes_effect() {
         "layer_norm=true",
         "max_hold=9",
     ];
-    check_algorithm("rainbow", "", &[OFF_POLICY, &own].concat(), &[DEVICE, DEMONSTRATIONS]);
+    check_algorithm("rainbow", "", &[OFF_POLICY, &own].concat(), &[DEVICE, CONVOLUTIONS, EMBEDDING, DEMONSTRATIONS]);
 }
 
 /// These changes cover the settings that APINN and DESGA both have.
@@ -248,6 +261,7 @@ const EVOLUTION: &[&str] = &[
 const FIXED_NETWORK: &[&str] = &[
     "hidden=[8]",
     "activation=tanh",
+    "memory=3",
     "sigma=0.2",
     "weight_decay=500",
     "patience=1",

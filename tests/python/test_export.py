@@ -35,6 +35,18 @@ CASES = {
     "neat": (PENDULUM, NEAT),
     "neat discrete": (CARTPOLE, NEAT),
     "neat recurrent": (PENDULUM, f"{NEAT}, feed_forward = false"),
+    "ppo recurrent": (PENDULUM, 'id = "ppo", memory = 6, epochs = 1'),
+    "mappo recurrent": (
+        'id = "gymnasium", name = "user_envs:Pair", history = 2',
+        'id = "mappo", memory = 3, epochs = 1',
+    ),
+    "es recurrent": (CARTPOLE, f'id = "es", memory = 4, {SEARCH}'),
+    "dqn recurrent by history": (f"{CARTPOLE}, history = 3", f'id = "dqn", {REPLAY}'),
+    "neat recurrent with history": (f"{PENDULUM}, history = 2", f"{NEAT}, feed_forward = false"),
+    "choices recurrent by history": (
+        'id = "gymnasium", name = "user_envs:Copycat", kwargs.counts = [3, 2, 20, 20], history = 2',
+        'id = "ppo"',
+    ),
     "apinn": ('id = "single-node-storage"', 'id = "apinn", episodes = 20'),
     "desga discrete": ('id = "mass-spring-damper"', 'id = "desga"'),
     "desga continuous": ('id = "offgrid-microgrid"', 'id = "desga"'),
@@ -69,8 +81,10 @@ def test_onnx_runtime_gives_the_live_actions(desk, case):
     else:
         (found,) = session.run(None, {"observation": observations})
     print(f"largest difference: {abs(np.reshape(found, actions.shape) - actions).max():.1e}")
+    # Actions that are fed back through a history carry their rounding errors with them.
+    tolerance = 1e-4 if case == "neat recurrent with history" else 1e-5
     # Near a bid's price of 144, neighbouring floats are more than 1e-5 apart.
-    np.testing.assert_allclose(np.reshape(found, actions.shape), actions, rtol=2e-7, atol=1e-5)
+    np.testing.assert_allclose(np.reshape(found, actions.shape), actions, rtol=2e-7, atol=tolerance)
 
 
 def test_safetensors_hold_all_that_numpy_needs(desk):

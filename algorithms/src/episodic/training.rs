@@ -54,7 +54,7 @@ pub(crate) struct WarmStart {
 /// The working memory of both kinds of job.
 pub(crate) struct Scratch {
     actor: Inference,
-    learner: learner::Scratch,
+    learner: learner::Scratch<EpochBatch>,
 }
 
 impl<M: EpisodicMethod> Algorithm for Episodic<M> {

@@ -1,7 +1,7 @@
 //! The network whose weights CMA-ES and ES search.
 
 use rollgrid_common::{ActionSpace, Purpose, Result, Stream};
-use rollgrid_nn::{Activation, Graph, Layout, Mlp, Program};
+use rollgrid_nn::{Activation, Graph, Gru, Layout, Mlp, Program};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +25,9 @@ pub(crate) struct NetworkSettings {
     hidden: Vec<usize>,
     /// The function after each hidden layer.
     activation: Activation,
+    /// The width of a recurrent layer, a GRU, whose state the network sees beside the observation. With 0, it has none.
+    #[schemars(range(max = 1024))]
+    memory: usize,
     /// Whether the environment's design stays as it is set, or is searched too, from there or from a random one.
     pub design: DesignSearch,
     /// The search starts again from new weights when its validation return has made no progress for this many
@@ -40,6 +43,7 @@ impl Default for NetworkSettings {
         Self {
             hidden: vec![16],
             activation: Activation::Relu,
+            memory: 0,
             design: DesignSearch::Fixed,
             patience: 20,
             fitness: FitnessSettings::default(),
@@ -65,6 +69,8 @@ pub(crate) struct NetworkCandidate {
 /// A point is the network's weights. If the design is searched too, its parameters follow, each on the scale [-1, 1].
 pub(super) struct Network {
     mlp: Mlp,
+    gru: Option<Gru>,
+    weight_count: usize,
     program: Program,
     design: Design,
     seed: u64,
@@ -76,26 +82,35 @@ impl Network {
         let spaces = &setup.spaces;
         let choices = if let ActionSpace::Discrete(count) = spaces.action { Some(count) } else { None };
         let outputs = choices.unwrap_or(spaces.action.width());
-        let mlp = Layout::default().mlp(spaces.features(), &settings.hidden, outputs, settings.activation);
-        check_size("algorithm.hidden", "weights", mlp.range().len() as u64, MAX_WEIGHTS)?;
+        let mut layout = Layout::default();
+        let mlp = layout.mlp(spaces.features() + settings.memory, &settings.hidden, outputs, settings.activation);
+        let gru =
+            (settings.memory > 0).then(|| layout.gru(spaces.features(), &[], settings.activation, settings.memory));
+        check_size("algorithm.hidden", "weights", layout.size() as u64, MAX_WEIGHTS)?;
 
         let graph = Graph::default();
-        let output = graph.fields(0..spaces.features()).through(&mlp);
+        let features = graph.fields(0..spaces.features());
+        let state = || graph.fields(spaces.observation..spaces.observation + settings.memory);
+        let next_state = gru.as_ref().map(|gru| features.through_gru(gru, state(), None));
+        let output = next_state.map_or(features, |next_state| features.concat(next_state)).through(&mlp);
         let action =
             if choices.is_some() { output.argmax() } else { continuous_action(spaces, output, Some(Activation::Tanh)) };
-        let program = graph.program(&[action], &[]);
-        Ok(Self { mlp, program, design: Design::new(settings.design, setup), seed: setup.seed })
+        let program = graph.program(&[&[action], next_state.as_slice()].concat(), &[]);
+        let design = Design::new(settings.design, setup);
+        Ok(Self { mlp, gru, weight_count: layout.size(), program, design, seed: setup.seed })
     }
 
     /// Gives the dimension of the search space.
     pub fn dimension(&self) -> usize {
-        self.mlp.range().len() + self.design.len()
+        self.weight_count + self.design.len()
     }
 
     /// Gives the point at which a search begins at `generation`, without a warm start.
     pub fn initial_weights(&self, generation: u64) -> Vec<f32> {
-        let mut weights = vec![0.0; self.mlp.range().len()];
-        self.mlp.initialise(&mut weights, OUTPUT_GAIN, &mut Stream::new(self.seed, Purpose::Weights, generation, 0));
+        let mut weights = vec![0.0; self.weight_count];
+        let mut stream = Stream::new(self.seed, Purpose::Weights, generation, 0);
+        self.mlp.initialise(&mut weights, OUTPUT_GAIN, &mut stream);
+        self.gru.iter().for_each(|gru| gru.initialise(&mut weights, &mut stream));
         weights.extend(self.design.start.iter().map(|share| 2.0 * share - 1.0));
         weights
     }
@@ -103,7 +118,7 @@ impl Network {
     /// Reads the environment's design from the end of a model's weights.
     pub fn design(&self, model: &PolicyModel) -> Vec<f64> {
         let PolicyModel::Network { weights, .. } = model else { return Vec::new() };
-        let parameters = &weights[self.mlp.range().end..];
+        let parameters = &weights[self.weight_count..];
         self.design.values(parameters.iter().map(|parameter| 0.5 * (parameter + 1.0)))
     }
 

@@ -167,7 +167,7 @@ impl Imitation {
             let start = env.start(Episode::training(self.setup.seed, FIRST_ENV_INDEX + job.round, index as u64))?;
             let mut envs = env.restore(&[start])?;
             envs.redesign(design)?;
-            envs.consult_baseline(baseline, &mut |observation, action| {
+            envs.consult_baseline(baseline, &mut |_, observation, action| {
                 if matches!(spaces.action, ActionSpace::Discrete(count) if !(0.0..count as f32).contains(&action[0])) {
                     let fault = format!("is `{baseline}`, which takes an action that no policy has");
                     return Err(Error::setting(&format!("{DEMONSTRATIONS}.baseline"), fault).help("choose another"));

@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::demonstrations::Demonstrations;
 use crate::jobs::{Jobs, equal_part, unexpected_output};
-pub(crate) use batch::{Batch, EpochBatch, TableBuffers};
+pub(crate) use batch::{Batch, EpochBatch, SequenceShape, TableBuffers};
 pub(crate) use cycle::{Cycle, Told};
 pub(crate) use loss::{Loss, LossDefinition, ONLY_LOSS};
 pub(crate) use phase::Phase;
@@ -141,13 +141,18 @@ pub(crate) enum Output {
 }
 
 /// The working memory that a worker keeps between a learner's jobs.
-#[derive(Default)]
-pub(crate) struct Scratch {
+pub(crate) struct Scratch<B: Batch> {
     /// It is made at first use, since only a worker that is given a learner's job need have its device.
     backend: Option<Box<dyn Backend>>,
     buffers: TableBuffers,
     /// This names the state that the back end holds on its device.
-    held: Option<resident::Version>,
+    held: Option<resident::Held<B>>,
+}
+
+impl<B: Batch> Default for Scratch<B> {
+    fn default() -> Self {
+        Self { backend: None, buffers: TableBuffers::default(), held: None }
+    }
 }
 
 /// Turns update plans into jobs, runs those jobs, and applies their results to a [`LearnerState`].
@@ -216,7 +221,7 @@ impl Learner {
         }
     }
 
-    pub fn run<B: Batch>(&self, job: Job<B>, scratch: &mut Scratch, control: &Control) -> Result<Output> {
+    pub fn run<B: Batch>(&self, job: Job<B>, scratch: &mut Scratch<B>, control: &Control) -> Result<Output> {
         let backend = match &mut scratch.backend {
             Some(backend) => backend,
             empty => empty.insert(self.new_backend()?),

@@ -190,25 +190,34 @@ impl<B: Batch> Residence<B> {
     }
 }
 
+/// What a worker has of a learner, beside what is on its device.
+pub(super) struct Held<B: Batch> {
+    version: Version,
+    kept: B::Kept,
+}
+
 /// Carries out `request` on `device`. `held` names the state that the device has, before and after.
 pub(super) fn answer<B: Batch>(
     request: Request<B::Delivery>,
     device: Option<&mut dyn DeviceLearner>,
-    held: &mut Option<Version>,
+    held: &mut Option<Held<B>>,
     control: &Control,
 ) -> Result<Answer> {
     let device = device.ok_or_else(|| Error::failure("a job for a device was given to a learner without one"))?;
     // If an update fails halfway, the device has no state that could be named.
-    match (request.start, held.take()) {
-        (Start::Sent(state), _) => device.load(&state.weights, &state.optimisers),
-        (Start::Held(expected), Some(version)) if version == expected => {}
+    let mut kept = match (request.start, held.take()) {
+        (Start::Sent(state), _) => {
+            device.load(&state.weights, &state.optimisers);
+            B::Kept::default()
+        }
+        (Start::Held(expected), Some(Held { version, kept })) if version == expected => kept,
         (Start::Held(_), _) => return Ok(Answer::Missing),
-    }
+    };
     let mut log = UpdateLog::default();
     for plan in &request.plans {
-        log = B::update_on(device, &plan.batch, &plan.ops, control)?;
+        log = B::update_on(device, &mut kept, &plan.batch, &plan.ops, control)?;
     }
-    *held = Some(request.becomes);
+    *held = Some(Held { version: request.becomes, kept });
     Ok(match request.wanted {
         Wanted::ActingWeights(count) => Answer::ActingWeights { weights: Shared::new(device.weights(0..count)), log },
         Wanted::Whole { weight_count } => {

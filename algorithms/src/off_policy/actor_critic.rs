@@ -11,6 +11,7 @@ use super::network::{Network, WeightLayout, WeightSet};
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::td3;
+use crate::encoder::Encoder;
 use crate::imitation::loss::Demonstrated;
 use crate::learner::Loss;
 
@@ -47,6 +48,10 @@ impl OffPolicyMethod for ActorCritic {
 
     fn networks(&self) -> Vec<&Network> {
         self.model.all()
+    }
+
+    fn encoder(&self) -> &Encoder {
+        &self.model.networks.encoder
     }
 
     fn initialise_extra_weights(&self, weights: &mut [f32]) {

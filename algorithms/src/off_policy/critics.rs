@@ -1,6 +1,7 @@
 //! The actors and critics of the methods for continuous actions, and what their losses have in common.
 //!
 //! Each agent has an actor that sees only its own observations, and critics that see all observations and actions.
+//! They all share the encoder of any pictures, and only the critics train it (Yarats et al. 2021).
 
 use std::ops::Range;
 
@@ -13,6 +14,7 @@ use super::network::{Network, NetworkShape, WeightLayout, WeightSet};
 use super::sample::Fields;
 use super::settings::{CriticLoss, OffPolicySettings};
 use super::value_head::ValueHead;
+use crate::encoder::Encoder;
 use crate::imitation::loss;
 use crate::learner::{Loss, LossDefinition};
 
@@ -39,6 +41,8 @@ pub(crate) struct Networks {
     /// Each agent has a list of critics, whose input is all of the features followed by the whole action.
     pub(super) critics: Vec<Vec<Network>>,
     pub(super) value_head: ValueHead,
+    #[serde(default)]
+    pub(super) encoder: Encoder,
 }
 
 /// What each agent has.
@@ -60,15 +64,17 @@ pub(super) fn needs(settings: &OffPolicySettings, spaces: &Spaces) -> Option<&'s
 }
 
 impl ActorsAndCritics {
-    /// Lays out all actors, then any extra weights, and then each agent's critics.
+    /// Lays out all actors, then any extra weights, the encoder, and then each agent's critics.
     pub fn new(settings: &OffPolicySettings, spaces: &Spaces, shape: AgentShape) -> Result<Self> {
         let agents = agent_views(spaces, settings.per_agent);
         let value_head = ValueHead::new(settings)?;
+        // Its widths are needed before its place among the weights is known.
+        let encoder = Encoder::new(&settings.pictures, spaces, &mut Layout::default())?;
         let mut layout = Layout::default();
         let mut actors = Vec::new();
         for agent in &agents {
             let actor = NetworkShape {
-                inputs: agent.observation.len(),
+                inputs: encoder.width(&agent.observation),
                 outputs: shape.outputs_per_number * agent.action.len(),
                 is_noisy: shape.has_noisy_actor,
                 has_layer_norm: false,
@@ -76,8 +82,9 @@ impl ActorsAndCritics {
             actors.push(Network::new(&mut layout, settings, actor));
         }
         let extra_weights = layout.reserve(shape.extra_weights * agents.len());
+        let encoder = Encoder::new(&settings.pictures, spaces, &mut layout)?;
         let critic = NetworkShape {
-            inputs: spaces.features() + spaces.action.width(),
+            inputs: encoder.width(&Vec::from_iter(0..spaces.features())) + spaces.action.width(),
             outputs: value_head.width(),
             is_noisy: false,
             has_layer_norm: settings.layer_norm,
@@ -86,7 +93,7 @@ impl ActorsAndCritics {
         for _ in &agents {
             critics.push((0..shape.critics).map(|_| Network::new(&mut layout, settings, critic)).collect());
         }
-        let networks = Networks { actors, critics, value_head };
+        let networks = Networks { actors, critics, value_head, encoder };
         Ok(Self {
             agents,
             networks,
@@ -117,15 +124,15 @@ impl ActorsAndCritics {
         let actors = &self.networks.actors;
         let mut outputs = Vec::new();
         for (agent_index, agent) in self.agents.iter().enumerate() {
-            let input = observation.gather(&agent.observation);
+            let input = weights.encode(&self.networks.encoder, observation, &agent.observation);
             outputs.push(actors[agent_index].apply(input, weights.after(&actors[..agent_index])));
         }
         outputs
     }
 
     /// Gives a critic's input, which leaves out the observation's mask and flags.
-    pub fn state_action<'g>(&self, observation: Var<'g>, action: Var<'g>) -> Var<'g> {
-        observation.gather(&Vec::from_iter(0..self.feature_count)).concat(action)
+    pub fn state_action<'g>(&self, observation: Var<'g>, action: Var<'g>, weights: WeightSet) -> Var<'g> {
+        weights.encode(&self.networks.encoder, observation, &Vec::from_iter(0..self.feature_count)).concat(action)
     }
 
     /// Gives the lowest of an agent's critics' estimates, minᵢ Qᵢ(s, a). Of distributions, it has the lowest mean.
@@ -162,12 +169,12 @@ impl ActorsAndCritics {
         next: NextStep<'g>,
     ) -> Loss {
         let value_head = self.networks.value_head;
-        let next_state_action = self.state_action(next.observation, next.action);
+        let next_state_action = self.state_action(next.observation, next.action, layout.target());
         let discount = graph.fields(fields.discount.clone());
 
         let observation = graph.fields(fields.observation.clone());
         let action = graph.fields(fields.action.clone());
-        let state_action = self.state_action(observation, action);
+        let state_action = self.state_action(observation, action, layout.online());
 
         let mut loss = graph.constant(0.0);
         let mut diagnostics = Vec::new();

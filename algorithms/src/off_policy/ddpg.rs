@@ -145,7 +145,7 @@ pub(super) fn actor_loss(method: &ActorCritic, fields: &Fields, layout: &WeightL
     for (agent_index, output) in outputs.into_iter().enumerate() {
         let agent = &model.agents[agent_index];
         let action = action_among_replayed(&graph, fields, agent, output.activate(Activation::Tanh));
-        let state_action = model.state_action(observation, action);
+        let state_action = model.state_action(observation, action, layout.online());
         let saturation_penalty = settings.saturation_penalty as f32 * output.square().sum();
         let first_critic = &model.networks.critics[agent_index][0];
         let estimate = first_critic.apply(state_action, layout.online());

@@ -35,9 +35,10 @@ use super::method::{ExplorationContext, UpdateContext};
 use super::network::{Network, WeightLayout, WeightSet};
 use super::rainbow::{self, Bootstrap};
 use super::sample::Fields;
-use super::settings::{OffPolicySettings, per_agent, wider_networks};
+use super::settings::{OffPolicySettings, for_pictures, per_agent, wider_networks};
 use super::value_head::ValueHead;
 use crate::choices::masked;
+use crate::encoder::Encoder;
 use crate::imitation::loss::{Demonstrated, VALUE_TEMPERATURE, cross_entropy};
 use crate::learner::{Loss, LossDefinition, ONLY_LOSS};
 use crate::schedule::Schedule;
@@ -119,7 +120,7 @@ pub(crate) fn defaults() -> Value {
 
 /// Gives the defaults of `dqn` that depend on the task.
 pub(crate) fn tailorings() -> Vec<Tailoring> {
-    vec![wider_networks(), Tailoring::new(Condition::Demonstrations, json!({ "epsilon": 0.05 }))]
+    vec![wider_networks(), for_pictures(), Tailoring::new(Condition::Demonstrations, json!({ "epsilon": 0.05 }))]
 }
 
 /// Gives the defaults of `madqn`.
@@ -130,6 +131,7 @@ pub(crate) fn multi_agent_defaults() -> Value {
 /// An algorithm of DQN's family, built for one environment.
 pub(crate) struct QLearning {
     pub(super) settings: Settings,
+    pub(super) encoder: Encoder,
     pub(super) agents: Vec<QAgent>,
     pub(super) value_head: ValueHead,
 }
@@ -147,7 +149,7 @@ pub(super) struct QAgent {
 fn estimates<'g>(model: &QLearning, observation: Var<'g>, earlier_actions: &[Var<'g>], weights: WeightSet) -> Var<'g> {
     let earlier_agents = &model.agents[..earlier_actions.len()];
     let agent = &model.agents[earlier_actions.len()];
-    let mut inputs = vec![observation.gather(&agent.view.observation)];
+    let mut inputs = vec![weights.encode(&model.encoder, observation, &agent.view.observation)];
     for (&action, earlier_agent) in earlier_actions.iter().zip(earlier_agents) {
         let scale = 2.0 / (earlier_agent.actions.count() - 1).max(1) as f32;
         inputs.push(action * scale - 1.0);

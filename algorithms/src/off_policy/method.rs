@@ -12,6 +12,7 @@ use super::rainbow::PriorityExponents;
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use crate::algorithm::Data;
+use crate::encoder::Encoder;
 use crate::imitation::loss::Demonstrated;
 use crate::learner::Loss;
 
@@ -38,6 +39,9 @@ pub(crate) trait OffPolicyMethod: Sized + Send + Sync + 'static {
 
     /// Gives the online networks in the order of their weights: one that acts for each agent, and then any others.
     fn networks(&self) -> Vec<&Network>;
+
+    /// Gives the encoder of pictures, which all those networks share.
+    fn encoder(&self) -> &Encoder;
 
     /// Gives first values to those online weights that the networks' own initialisation leaves at zero.
     fn initialise_extra_weights(&self, weights: &mut [f32]);

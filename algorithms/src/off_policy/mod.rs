@@ -16,6 +16,7 @@ pub(crate) mod dqn;
 mod method;
 mod network;
 mod pink_noise;
+mod planes;
 mod priorities;
 mod q_learning;
 pub(crate) mod rainbow;
@@ -33,7 +34,7 @@ mod training;
 mod transitions;
 mod value_head;
 
-pub(crate) use settings::per_agent;
+pub(crate) use settings::{for_pictures, per_agent};
 
 pub(crate) type Sac = training::OffPolicy<sac::SoftActorCritic>;
 /// DDPG, of which TD3 and D3PG are variants.

@@ -5,6 +5,7 @@ use rollgrid_nn::{Layout, Mlp, UpdateOp, Var};
 use serde::{Deserialize, Serialize};
 
 use super::settings::OffPolicySettings;
+use crate::encoder::Encoder;
 
 /// A small last layer makes the first actions and values nearly zero.
 const OUTPUT_GAIN: f64 = 0.1;
@@ -84,6 +85,11 @@ impl WeightSet {
     /// The finished policy runs on the online weights, without noise.
     pub const NOISELESS: Self = Self { offset: 0, noise_start: None };
 
+    /// Gives the features of `observation` with the indices `seen`, with each picture among them encoded.
+    pub fn encode<'g>(self, encoder: &Encoder, observation: Var<'g>, seen: &[usize]) -> Var<'g> {
+        encoder.encode(observation, seen, self.offset)
+    }
+
     /// One draw of noise covers all acting networks in turn. This gives the set for the one that follows `earlier`.
     pub fn after<'a>(self, earlier: impl IntoIterator<Item = &'a Network>) -> Self {
         let used: usize = earlier.into_iter().map(Network::noise_size).sum();
@@ -93,13 +99,13 @@ impl WeightSet {
 
 /// Where the parts of the learner's one vector of weights lie. They are, in order:
 ///
-/// 1. the online networks, of which those that act come first;
+/// 1. the online networks, of which those that act and the encoder come first;
 /// 2. their target networks;
 /// 3. a draw of noise for the online networks, and another for the target networks.
 pub(crate) struct WeightLayout {
     /// The online networks have this many weights, and so have the target networks.
     pub online_size: usize,
-    /// The networks that act have this many weights.
+    /// The networks that act have this many weights, with the encoder.
     pub acting_size: usize,
     /// One draw of noise has this many numbers. Only networks that act can be noisy.
     pub noise_size: usize,
@@ -107,11 +113,11 @@ pub(crate) struct WeightLayout {
 
 impl WeightLayout {
     /// `networks` must be in the order of their weights. The first `acting_count` of them act.
-    pub fn new(networks: &[&Network], acting_count: usize) -> Self {
+    pub fn new(networks: &[&Network], acting_count: usize, encoder: &Encoder) -> Self {
         let acting = &networks[..acting_count];
         Self {
             online_size: networks.last().map_or(0, |network| network.end()),
-            acting_size: acting.last().map_or(0, |network| network.end()),
+            acting_size: acting.last().map_or(0, |network| network.end()).max(encoder.end()),
             noise_size: acting.iter().map(|network| network.noise_size()).sum(),
         }
     }

@@ -13,6 +13,7 @@ use super::rainbow::PriorityExponents;
 use super::sample::Fields;
 use super::settings::OffPolicySettings;
 use super::value_head::ValueHead;
+use crate::encoder::Encoder;
 use crate::imitation::loss::Demonstrated;
 use crate::learner::Loss;
 
@@ -22,18 +23,19 @@ pub(crate) struct Architecture {
     networks: Vec<Network>,
     value_head: ValueHead,
     is_duelling: bool,
+    #[serde(default)]
+    encoder: Encoder,
 }
 
-/// Lays out the network of one agent, which has an input for the action of each agent before it.
+/// Lays out the network of one agent.
 fn build_agent(
     settings: &Settings,
     view: AgentView,
     actions: ActionSet,
-    agent_index: usize,
+    inputs: usize,
     value_head: ValueHead,
     layout: &mut Layout,
 ) -> QAgent {
-    let inputs = view.observation.len() + agent_index;
     // A duelling network also estimates the state's value.
     let estimate_count = actions.count() + usize::from(settings.dueling);
     let shape = NetworkShape {
@@ -64,11 +66,14 @@ impl OffPolicyMethod for QLearning {
             .map_err(|needs| Error::setting("algorithm.id", format!("needs {needs}")))?;
         let value_head = ValueHead::new(&settings.common)?;
         let mut layout = Layout::default();
+        let encoder = Encoder::new(&settings.common.pictures, spaces, &mut layout)?;
         let mut agents = Vec::new();
         for (agent_index, (view, actions)) in views.into_iter().zip(action_sets).enumerate() {
-            agents.push(build_agent(&settings, view, actions, agent_index, value_head, &mut layout));
+            // An agent has an input for the action of each agent before it.
+            let inputs = encoder.width(&view.observation) + agent_index;
+            agents.push(build_agent(&settings, view, actions, inputs, value_head, &mut layout));
         }
-        Ok(Self { settings, agents, value_head })
+        Ok(Self { settings, encoder, agents, value_head })
     }
 
     fn common_settings(&self) -> &OffPolicySettings {
@@ -81,11 +86,20 @@ impl OffPolicyMethod for QLearning {
 
     fn architecture(&self) -> Architecture {
         let networks = self.networks().into_iter().cloned().collect();
-        Architecture { networks, value_head: self.value_head, is_duelling: self.settings.dueling }
+        Architecture {
+            networks,
+            value_head: self.value_head,
+            is_duelling: self.settings.dueling,
+            encoder: self.encoder.clone(),
+        }
     }
 
     fn networks(&self) -> Vec<&Network> {
         self.agents.iter().map(|agent| &agent.network).collect()
+    }
+
+    fn encoder(&self) -> &Encoder {
+        &self.encoder
     }
 
     fn initialise_extra_weights(&self, weights: &mut [f32]) {

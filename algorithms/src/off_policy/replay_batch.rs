@@ -110,6 +110,37 @@ pub(crate) struct Delivery {
     lottery: Lottery,
 }
 
+/// Transitions with pictures stay in the main memory of a device's worker, where they are bytes and no frame is doubled.
+#[derive(Default)]
+pub(crate) struct KeptPictures {
+    transitions: Option<Transitions>,
+    index: ObservationIndex,
+    buffers: TableBuffers,
+}
+
+impl Delivery {
+    /// Gives its transitions as rows, a few at a time.
+    fn pieces(&self) -> impl Iterator<Item = Vec<f32>> {
+        let end = self.transitions.len();
+        let rows = UPLOAD_NUMBERS.div_ceil(self.preprocessing.fields.transition_width());
+        (self.expired_rows..end).step_by(rows).map(move |first| self.transitions.unpack(first..end.min(first + rows)))
+    }
+}
+
+impl KeptPictures {
+    /// Adds the transitions of `delivery`, and gives the batch that it draws.
+    fn draw(&mut self, delivery: &Delivery) -> ReplayBatch {
+        if let Some(transitions) = &mut self.transitions {
+            delivery.pieces().for_each(|rows| transitions.extend(&rows, &mut self.index));
+            transitions.keep_latest(delivery.capacity);
+        }
+        let transitions = self.transitions.get_or_insert_with(|| delivery.transitions.clone()).clone();
+        let expired_rows = transitions.len().saturating_sub(delivery.capacity);
+        let preprocessing = delivery.preprocessing.clone();
+        ReplayBatch { transitions, expired_rows, preprocessing, draws: delivery.lottery.draw(), origin: None }
+    }
+}
+
 impl ReplayBatch {
     fn origin(&self) -> &Origin {
         self.origin.as_ref().expect("only the trial's own copy of a batch is sent to a device")
@@ -123,6 +154,7 @@ impl ReplayBatch {
 
 impl Batch for ReplayBatch {
     type Delivery = Delivery;
+    type Kept = KeptPictures;
 
     fn slice(&self, positions: Range<usize>) -> Self {
         let noise_width = self.preprocessing.fields.noise.len();
@@ -184,22 +216,32 @@ impl Batch for ReplayBatch {
 
     fn new_numbers(&self) -> usize {
         let Origin { new_rows, lottery, .. } = self.origin();
+        let fields = &self.preprocessing.fields;
         let numbers_for_each_draw = if matches!(lottery.rows, RowChoice::Uniform { .. }) { 0 } else { 3 };
-        (new_rows + 1) * self.preprocessing.fields.transition_width() + lottery.count * numbers_for_each_draw
+        (new_rows + 1) * Transitions::numbers_for_each(fields)
+            + 2 * fields.observation.len()
+            + lottery.count * numbers_for_each_draw
     }
 
     fn update_on(
         device: &mut dyn DeviceLearner,
+        kept: &mut KeptPictures,
         delivery: &Delivery,
         ops: &[UpdateOp],
         control: &Control,
     ) -> Result<UpdateLog> {
-        let Delivery { transitions, expired_rows, capacity, preprocessing, lottery } = delivery;
-        let width = preprocessing.fields.transition_width();
-        let piece_rows = UPLOAD_NUMBERS.div_ceil(width);
-        for first in (*expired_rows..transitions.len()).step_by(piece_rows) {
+        let Delivery { capacity, preprocessing, lottery, .. } = delivery;
+        if !preprocessing.fields.pictures.is_empty() {
+            let batch = kept.draw(delivery);
+            return device.update(
+                DeviceSamples::Given(batch.table(Kernels::detect()?, &mut kept.buffers)),
+                ops,
+                control,
+            );
+        }
+        for rows in delivery.pieces() {
             control.pulse()?;
-            device.store_rows(&transitions.unpack(first..transitions.len().min(first + piece_rows)), width, *capacity);
+            device.store_rows(&rows, preprocessing.fields.transition_width(), *capacity);
         }
 
         let Draws { row_indices, importance_weights, noise } = lottery.draw();

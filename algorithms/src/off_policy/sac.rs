@@ -36,7 +36,8 @@ use super::method::{ExplorationContext, OffPolicyMethod, UpdateContext};
 use super::network::{Network, WeightLayout, WeightSet};
 use super::pink_noise;
 use super::sample::Fields;
-use super::settings::{OffPolicySettings, wider_networks};
+use super::settings::{OffPolicySettings, for_pictures, wider_networks};
+use crate::encoder::Encoder;
 use crate::imitation::loss::Demonstrated;
 use crate::learner::{Loss, LossDefinition};
 use crate::tailoring::{Condition, Tailoring};
@@ -110,7 +111,11 @@ pub(crate) fn defaults() -> Value {
 
 /// Gives the defaults that depend on the task.
 pub(crate) fn tailorings() -> Vec<Tailoring> {
-    vec![wider_networks(), Tailoring::new(Condition::FewActionNumbers, json!({ "envs": 4, "pink_noise": 0.25 }))]
+    vec![
+        wider_networks(),
+        Tailoring::new(Condition::FewActionNumbers, json!({ "envs": 4, "pink_noise": 0.25 })),
+        for_pictures(),
+    ]
 }
 
 /// SAC, built for one environment. The model's extra weights are the agents' ln α.
@@ -210,7 +215,7 @@ impl SoftActorCritic {
             let temperature = log_temperature.detach().exp();
 
             let action = critics::action_among_replayed(&graph, fields, agent, draw.action);
-            let state_action = model.state_action(observation, action);
+            let state_action = model.state_action(observation, action, layout.online());
             let estimate = model.lowest_estimate(&graph, agent_index, state_action, layout.online());
             let actor_loss = temperature * draw.log_probability - model.networks.value_head.q_value(&graph, estimate);
 
@@ -263,6 +268,10 @@ impl OffPolicyMethod for SoftActorCritic {
 
     fn networks(&self) -> Vec<&Network> {
         self.model.all()
+    }
+
+    fn encoder(&self) -> &Encoder {
+        &self.model.networks.encoder
     }
 
     fn initialise_extra_weights(&self, weights: &mut [f32]) {

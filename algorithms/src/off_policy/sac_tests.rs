@@ -59,7 +59,8 @@ fn assert_matches(loss_index: usize, reference: fn(&[f64]) -> f64) {
     let settings = serde_json::from_value(json!({ "hidden": [], "target_entropy": TARGET_ENTROPY })).unwrap();
     let method = SoftActorCritic::new(settings, &spaces).unwrap();
     let fields = Fields::new(&spaces, 1, 1, method.sample_noise_width());
-    let program = method.losses(&fields, &WeightLayout::new(&method.networks(), 1)).remove(loss_index).program;
+    let program =
+        method.losses(&fields, &WeightLayout::new(&method.networks(), 1, method.encoder())).remove(loss_index).program;
     let trained = program.trained();
 
     let weights: Vec<f32> = ONLINE.iter().chain(&TARGET).map(|&weight| weight as f32).collect();

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rollgrid_common::Spaces;
+use rollgrid_common::{Picture, Spaces};
 use rollgrid_nn::Layout;
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,8 @@ pub(crate) struct Fields {
     pub importance_weight: Range<usize>,
     /// These are standard normal draws for the losses, as for target policy smoothing.
     pub noise: Range<usize>,
+    /// These are the pictures within each of the two observations.
+    pub pictures: Vec<Picture>,
 }
 
 impl Fields {
@@ -35,6 +37,7 @@ impl Fields {
             discount: row.reserve(1),
             importance_weight: row.reserve(1),
             noise: row.reserve(noise_width),
+            pictures: spaces.pictures.clone(),
         }
     }
 

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::encoder::PictureSettings;
 use crate::learner::LearnerSettings;
 use crate::schedule::Schedule;
 use crate::tailoring::{Condition, Tailoring};
@@ -19,6 +20,8 @@ pub(crate) struct OffPolicySettings {
     pub hidden: Vec<usize>,
     /// The function after each hidden layer.
     pub activation: Activation,
+    #[serde(flatten)]
+    pub pictures: PictureSettings,
     /// How many environments are stepped side by side.
     #[schemars(range(min = 1, max = 65_536))]
     pub envs: usize,
@@ -95,6 +98,7 @@ impl Default for OffPolicySettings {
         Self {
             hidden: vec![64, 64],
             activation: Activation::Relu,
+            pictures: PictureSettings::default(),
             envs: 4,
             rollout_steps: 32,
             warmup_steps: 2000,
@@ -137,6 +141,20 @@ impl OffPolicySettings {
 /// Gives `sac` and `dqn` wider networks for large observations.
 pub(crate) fn wider_networks() -> Tailoring {
     Tailoring::new(Condition::ManyFeatures, json!({ "hidden": [256, 256] }))
+}
+
+/// A picture costs far more to learn from and to keep than a few numbers do.
+pub(crate) fn for_pictures() -> Tailoring {
+    let defaults = json!({
+        "hidden": [128],
+        "envs": 8,
+        "rollout_steps": 8,
+        "updates_per_step": 0.25,
+        "minibatch": 32,
+        "replay_capacity": 100_000,
+        "learning_rate": 2.5e-4,
+    });
+    Tailoring::new(Condition::Pictures, defaults)
 }
 
 /// Turns an algorithm's defaults into those of its multi-agent form.

@@ -26,7 +26,7 @@ fn absolute_error(double: bool, flags: [f32; 2], next_mask: [f32; 4], next_flags
     let settings = Settings { common, double, priority_exponent: 1.0, ..Settings::default() };
     let method = QLearning::new(settings, &spaces).unwrap();
     let fields = Fields::new(&spaces, 1, 1, 1);
-    let layout = WeightLayout::new(&method.networks(), 1);
+    let layout = WeightLayout::new(&method.networks(), 1, method.encoder());
 
     // The online and the target network each have four weights, and then four biases.
     let weights = [0.0, 0.0, 0.0, 0.0, 1.0, 2.0, 4.0, 8.0].repeat(2);

@@ -1,7 +1,7 @@
 //! Who learns: one controller for the whole action, or each agent for itself (Yu et al. 2022).
 
 use rollgrid_common::{AgentFlags, Result, Spaces};
-use rollgrid_nn::{Distribution, Graph, Layout, Var};
+use rollgrid_nn::{Distribution, Layout};
 
 use super::factors::{Choices, DistributionName, Factor, choose_distribution, factorise};
 
@@ -24,6 +24,8 @@ pub(super) struct Agent {
     /// Without flags, it plays until the episode ends.
     pub flags: Option<AgentFlags>,
     is_rival: bool,
+    /// This is its place among all the learning agents.
+    pub index: usize,
     /// This is the index of its group, whose members share an actor and a critic.
     pub group: usize,
     /// This is its index among the members of its group.
@@ -43,7 +45,7 @@ pub(super) struct Agents {
     /// All their factors together draw this many numbers at a step.
     pub draw_width: usize,
     pub features: usize,
-    central_critic: bool,
+    pub central_critic: bool,
 }
 
 impl Agents {
@@ -65,6 +67,7 @@ impl Agents {
                 factors: factorise(spaces, player.action.clone(), distribution, settings.choices, &mut draws),
                 flags: spaces.agent_flags(index).filter(|_| settings.per_agent),
                 is_rival: player.is_rival,
+                index,
                 group: groups.len(),
                 member: 0,
             };
@@ -87,31 +90,10 @@ impl Agents {
         })
     }
 
-    /// Gives the width of the one-hot index that tells an agent from the others of its group.
-    fn index_width(&self, agent: &Agent) -> usize {
+    /// Gives the one-hot index that tells an agent from the others of its group. It is empty if there are none.
+    pub fn one_hot_index(&self, agent: &Agent) -> Vec<f32> {
         let members = self.groups[agent.group].len();
-        if members > 1 { members } else { 0 }
-    }
-
-    pub fn actor_input_width(&self, agent: &Agent) -> usize {
-        agent.observation.len() + self.index_width(agent)
-    }
-
-    pub fn critic_input_width(&self, agent: &Agent) -> usize {
-        self.actor_input_width(agent) + if self.central_critic { self.features } else { 0 }
-    }
-
-    /// An actor sees the agent's own observation, and its index if it shares the actor.
-    pub fn actor_input<'g>(&self, agent: &Agent, graph: &'g Graph, features: Var<'g>) -> Var<'g> {
-        let observation = features.gather(&agent.observation);
-        let one_hot: Vec<f32> = (0..self.index_width(agent)).map(|member| f32::from(member == agent.member)).collect();
-        if one_hot.is_empty() { observation } else { observation.concat(graph.constants(one_hot)) }
-    }
-
-    /// A central critic sees all features beside the actor's input, as in the paper's agent-specific global state.
-    pub fn critic_input<'g>(&self, agent: &Agent, graph: &'g Graph, features: Var<'g>) -> Var<'g> {
-        let own = self.actor_input(agent, graph, features);
-        if self.central_critic { own.concat(features) } else { own }
+        if members > 1 { (0..members).map(|member| f32::from(member == agent.member)).collect() } else { Vec::new() }
     }
 
     /// Gives the factors of all agents, in the order of their heads and their draws.

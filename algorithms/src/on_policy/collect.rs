@@ -9,6 +9,7 @@ use super::agents::Agents;
 use super::networks::Networks;
 use super::sample::{Fields, StepOutcome};
 use crate::jobs::TrialSetup;
+use crate::memory::Memory;
 use crate::normaliser::ObservationScaler;
 use crate::rollout::{EnvState, RolloutEnd, RolloutEnvs};
 
@@ -19,6 +20,8 @@ pub(crate) struct RolloutJob {
     pub(super) scaler: ObservationScaler,
     pub(super) iteration: u64,
     pub(super) envs: Vec<EnvState>,
+    /// Each environment has the states of its agents' memories here, in turn.
+    pub(super) states: Vec<f32>,
 }
 
 /// The output of a rollout job. Samples are ordered by environment and then by step, so those of several jobs join up.
@@ -28,6 +31,7 @@ pub(crate) struct Rollout {
     pub(super) rows: Vec<f32>,
     /// Each sample has one for each learning agent.
     pub(super) outcomes: Vec<StepOutcome>,
+    pub(super) states: Vec<f32>,
     pub(super) end: RolloutEnd,
 }
 
@@ -36,6 +40,7 @@ impl Rollout {
     pub(super) fn join(mut self, next: Self) -> Self {
         self.rows.extend(next.rows);
         self.outcomes.extend(next.outcomes);
+        self.states.extend(next.states);
         self.end.append(next.end);
         self
     }
@@ -52,9 +57,10 @@ pub(super) struct Collector {
     agents: Agents,
     head_width: usize,
     actor: Inference,
+    memory: Memory,
     critic: Interpreter,
     log_probability: Interpreter,
-    /// This holds the observation of each sample, and then the next observations that `bootstraps` need.
+    /// This holds the observation and the states of each sample, and then the next ones that `bootstraps` need.
     critic_inputs: Vec<f32>,
     /// This holds the policy's heads and what was drawn from them, for each sample.
     heads_and_draws: Vec<f32>,
@@ -78,6 +84,7 @@ impl Collector {
             agents: networks.agents.clone(),
             head_width: networks.head_width(),
             actor: Inference::new(networks.head_program(), setup.kernels),
+            memory: Memory::new(0, Vec::new()),
             critic: Interpreter::new(networks.value_program(), setup.kernels),
             log_probability: Interpreter::new(networks.log_probability_program(), setup.kernels),
             critic_inputs: Vec::new(),
@@ -97,26 +104,40 @@ impl Collector {
         let mut outcomes = vec![StepOutcome::default(); sample_count * self.agents.all.len()];
         let mut observations = vec![0.0; envs.len() * observation_width];
         let mut actions = vec![0.0; envs.len() * self.setup.spaces.action.width()];
-        self.critic_inputs.resize(sample_count * observation_width, 0.0);
+        self.critic_inputs.resize(sample_count * self.input_width(), 0.0);
         self.heads_and_draws.resize(sample_count * self.record_width(), 0.0);
         self.bootstraps.clear();
         self.actor.set_weights(0, &job.weights);
+        self.memory = Memory::new(self.fields.states.len(), job.states);
 
         for step in 0..self.rollout_steps {
             control.pulse()?;
             envs.observe(0..envs.len(), &mut observations)?;
             for (env_index, observation) in observations.chunks_exact(observation_width).enumerate() {
                 let sample = env_index * self.rollout_steps + step;
-                rows[sample * self.fields.width..][..observation_width].copy_from_slice(observation);
+                let row = &mut rows[sample * self.fields.width..];
+                row[..observation_width].copy_from_slice(observation);
+                if !self.fields.states.is_empty() {
+                    row[self.fields.states.clone()].copy_from_slice(self.memory.state(env_index));
+                    row[self.fields.continues.start] = f32::from(step > 0 && !envs.has_just_reset(env_index));
+                }
             }
             job.scaler.apply(&mut observations, observation_width);
             self.sample_actions(&observations, step, &mut streams, &mut actions);
             self.step_envs(&mut envs, &actions, &observations, step, &mut outcomes)?;
+            (0..envs.len()).filter(|&env_index| envs.has_just_reset(env_index)).for_each(|it| self.memory.forget(it));
         }
 
         self.fill_values(&job.weights, &job.scaler, &mut rows, &mut outcomes);
         self.fill_draws(&mut rows);
-        Ok(Rollout { rows, outcomes, end: envs.finish()? })
+        let states = std::mem::replace(&mut self.memory, Memory::new(0, Vec::new())).into_states();
+        Ok(Rollout { rows, outcomes, states, end: envs.finish()? })
+    }
+
+    /// Counts the fields at the start of a sample that the networks read.
+    #[inline(always)]
+    fn input_width(&self) -> usize {
+        self.fields.states.end
     }
 
     #[inline(always)]
@@ -129,7 +150,7 @@ impl Collector {
     fn sample_actions(&mut self, observations: &[f32], step: usize, streams: &mut [Stream], actions: &mut [f32]) {
         let record_width = self.record_width();
         let observation_width = self.fields.observation.len();
-        let heads = self.actor.forward(Samples::new(observations, observation_width));
+        let heads = self.memory.forward(&mut self.actor, observations, observation_width);
         let heads = heads.chunks_exact(self.head_width);
         let actions = actions.chunks_exact_mut(self.setup.spaces.action.width());
         for (env_index, (mut heads, action)) in heads.zip(actions).enumerate() {
@@ -192,7 +213,7 @@ impl Collector {
         envs.agent_rewards(env_index, &mut self.agent_rewards)?;
         let earlier_bootstraps = self.bootstraps.len();
         let input_index = self.add_critic_input(envs, env_index)?;
-        let input_start = input_index * self.fields.observation.len();
+        let input_start = input_index * self.input_width();
         let next_observation = &self.critic_inputs[input_start..];
         for (index, agent) in self.agents.all.iter().enumerate() {
             let outcome_index = sample * agent_count + index;
@@ -214,14 +235,15 @@ impl Collector {
         Ok(())
     }
 
-    /// Adds an environment's present observation to the critics' inputs, and gives its index among them.
+    /// Adds an environment's present observation and states to the critics' inputs, and gives their index among them.
     #[inline(always)]
     fn add_critic_input(&mut self, envs: &RolloutEnvs, env_index: usize) -> Result<usize> {
         let observation_width = self.fields.observation.len();
         let start = self.critic_inputs.len();
         self.critic_inputs.resize(start + observation_width, 0.0);
         envs.observe(env_index..env_index + 1, &mut self.critic_inputs[start..])?;
-        Ok(start / observation_width)
+        self.critic_inputs.extend(self.memory.state(env_index));
+        Ok(start / self.input_width())
     }
 
     /// Runs the critics, and fills in each sample's values and next values.
@@ -234,13 +256,13 @@ impl Collector {
         outcomes: &mut [StepOutcome],
     ) {
         let fields = &self.fields;
-        let observation_width = fields.observation.len();
-        let inputs = self.critic_inputs.chunks_exact_mut(observation_width);
+        let input_width = self.input_width();
+        let inputs = self.critic_inputs.chunks_exact_mut(input_width);
         for (input, row) in inputs.zip(rows.chunks_exact(fields.width)) {
-            input.copy_from_slice(&row[..observation_width]);
+            input.copy_from_slice(&row[..input_width]);
         }
-        scaler.apply(&mut self.critic_inputs, observation_width);
-        let values = self.critic.forward(weights, Samples::new(&self.critic_inputs, observation_width));
+        scaler.apply(&mut self.critic_inputs, input_width);
+        let values = self.critic.forward(weights, Samples::new(&self.critic_inputs, input_width));
         let agent_count = fields.agents.len();
         for (agent, own) in fields.agents.iter().enumerate() {
             for (sample, row) in rows.chunks_exact_mut(fields.width).enumerate() {

@@ -17,7 +17,7 @@
 //! is in play. That is IPPO, and with `central_critic` it is MAPPO (Yu et al. 2022).
 
 use rollgrid_common::{Result, Spaces, Stream};
-use rollgrid_nn::{Activation, GradientStep, Graph, UpdateOp, Var};
+use rollgrid_nn::{Activation, GradientStep, Graph, Sequences, UpdateOp, Var};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -26,7 +26,8 @@ use super::agents::{Agent, AgentSettings, Agents};
 use super::factors::{Choices, DistributionName};
 use super::networks::{Networks, log_probability_and_entropy};
 use super::sample::{AgentFields, Fields, StepOutcome};
-use crate::learner::{EpochBatch, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, UpdatePlan};
+use crate::encoder::PictureSettings;
+use crate::learner::{EpochBatch, LearnerSettings, Loss, LossDefinition, ONLY_LOSS, SequenceShape, UpdatePlan};
 use crate::schedule::Schedule;
 use crate::tailoring::{Condition, Tailoring};
 
@@ -39,6 +40,14 @@ pub(crate) struct Settings {
     pub hidden: Vec<usize>,
     /// The function after each hidden layer.
     pub activation: Activation,
+    /// The width of a recurrent layer, a GRU, whose state both networks see beside the observation. With 0, there is none.
+    #[schemars(range(max = 1024))]
+    pub memory: usize,
+    /// With `memory`: the most consecutive steps that a gradient flows back through.
+    #[schemars(range(min = 1, max = 4096))]
+    pub sequence_steps: usize,
+    #[serde(flatten)]
+    pub pictures: PictureSettings,
     /// What actions are drawn from. Default: `categorical` for discrete actions, `gaussian` for continuous ones.
     pub distribution: Option<DistributionName>,
     /// How choices that are masked, mixed with numbers, very many or an agent's are made: `categorical` draws each from
@@ -107,7 +116,21 @@ impl Settings {
     pub(super) fn networks(&self, spaces: &Spaces) -> Result<Networks> {
         let &Self { distribution, choices, per_agent, share_weights, central_critic, .. } = self;
         let agent_settings = AgentSettings { distribution, choices, per_agent, share_weights, central_critic };
-        Ok(Networks::new(Agents::new(agent_settings, spaces)?, &self.hidden, self.activation))
+        Networks::new(Agents::new(agent_settings, spaces)?, self, spaces)
+    }
+
+    /// Says how a minibatch is made of sequences, if the policy has a memory.
+    fn sequence_shape(&self) -> Option<SequenceShape> {
+        let samples = self.envs * self.rollout_steps;
+        let minibatch = samples / samples.div_ceil(self.minibatch);
+        let steps = self.sequence_steps.min(self.rollout_steps).min(minibatch);
+        (self.memory > 0).then_some(SequenceShape { count: minibatch / steps, steps })
+    }
+
+    /// Counts the samples in the smallest minibatch.
+    pub(super) fn smallest_minibatch(&self) -> usize {
+        let samples = self.envs * self.rollout_steps;
+        self.sequence_shape().map_or(samples / samples.div_ceil(self.minibatch), |shape| shape.count * shape.steps)
     }
 }
 
@@ -116,6 +139,9 @@ impl Default for Settings {
         Self {
             hidden: vec![64, 64],
             activation: Activation::Tanh,
+            memory: 0,
+            sequence_steps: 16,
+            pictures: PictureSettings::default(),
             distribution: None,
             choices: Choices::Categorical,
             initial_std: 0.6,
@@ -148,7 +174,8 @@ impl Default for Settings {
 ///
 /// A categorical policy has no deviation that keeps it exploring, and its tasks more often pay only at their end. Among
 /// many options each is rarely taken, and more epochs would fit its noise. An unbounded number has no known scale, so
-/// its Gaussian starts wide.
+/// its Gaussian starts wide. So does one with a memory, which must first see how the hidden state moves. An encoder of
+/// pictures learns much faster with no further layers between it and the outputs.
 pub(crate) fn tailorings() -> Vec<Tailoring> {
     let for_choices = json!({
         "epochs": 8,
@@ -158,6 +185,17 @@ pub(crate) fn tailorings() -> Vec<Tailoring> {
         "gae_lambda": 0.97,
         "entropy_weight": 0.01,
     });
+    let for_pictures = json!({
+        "hidden": [],
+        "embedding": 256,
+        "envs": 8,
+        "epochs": 4,
+        "minibatch": 128,
+        "learning_rate": Schedule::linear(5e-4, 1e-4, 1_000_000),
+        "gamma": 0.99,
+        "gae_lambda": 0.95,
+        "averaging": 0.1,
+    });
     let after_imitation = json!({
         "initial_std": 0.2,
         "learning_rate": Schedule::linear(3e-4, 3e-5, 1_000_000),
@@ -166,8 +204,11 @@ pub(crate) fn tailorings() -> Vec<Tailoring> {
     vec![
         Tailoring::new(Condition::DiscreteActions, for_choices),
         Tailoring::new(Condition::ManyOptions, json!({ "epochs": 4 })),
+        Tailoring::new(Condition::Memory, json!({ "activation": "relu", "initial_std": 1.0 })),
         Tailoring::new(Condition::UnboundedActions, json!({ "initial_std": 1.5 })),
         Tailoring::new(Condition::ManyFeatures, json!({ "hidden": [128, 128] })),
+        Tailoring::new(Condition::Pictures, for_pictures),
+        Tailoring::new(Condition::PicturesAndDiscreteActions, json!({ "entropy_weight": 0.02 })),
         Tailoring::new(Condition::Demonstrations, after_imitation),
     ]
 }
@@ -277,7 +318,10 @@ pub(super) fn plan_update(
             fields.agents.iter().for_each(|own| row[own.advantage] = 0.0);
         }
     }
-    let batch = EpochBatch::shuffled(rows, fields.width, settings.epochs, stream);
+    let batch = match settings.sequence_shape() {
+        Some(shape) => EpochBatch::of_sequences(rows, fields.width, settings.epochs, shape, stream),
+        None => EpochBatch::shuffled(rows, fields.width, settings.epochs, stream),
+    };
     let scalars = loss_scalars(settings, env_steps);
     let learning_rate = settings.learning_rate.at(env_steps);
     let mut ops = Vec::new();
@@ -297,11 +341,14 @@ pub(super) fn plan_update(
 pub(super) fn loss(settings: &Settings, networks: &Networks, fields: &Fields) -> Loss {
     let graph = Graph::training(0..networks.weight_count());
     let features = networks.features(&graph);
+    let continues = || graph.fields(fields.continues.clone());
+    let sequences = settings.sequence_shape().map(|shape| Sequences { count: shape.count, continues: continues() });
     let mut terms = Vec::new();
     for (agent, own) in networks.agents.all.iter().zip(&fields.agents) {
-        let heads = networks.heads(agent, &graph, features);
+        let input = networks.perceive(agent, &graph, features, sequences).input;
+        let heads = networks.heads(agent, &graph, input);
         let (log_probability, entropy) = log_probability_and_entropy(agent, &graph, &heads, fields.draws.start);
-        let value = networks.value(agent, &graph, features);
+        let value = networks.value(agent, features, input);
         let mut own_terms = agent_terms(settings, &graph, own, Estimates { log_probability, entropy, value });
         if let Some(weight) = own.weight {
             let weight = graph.fields(weight..weight + 1);

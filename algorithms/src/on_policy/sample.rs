@@ -6,12 +6,16 @@ use rollgrid_common::Spaces;
 use rollgrid_nn::Layout;
 use serde::{Deserialize, Serialize};
 
-use super::agents::Agents;
+use super::networks::Networks;
 
 /// Where each field lies in a sample's row. A sample is one step of one environment, with all its agents.
 #[derive(Clone)]
 pub(super) struct Fields {
     pub observation: Range<usize>,
+    /// These are the states of the agents' memories before the step. Without a memory, this and the next are empty.
+    pub states: Range<usize>,
+    /// This is 1 if the row before is the step before, and 0 at the start of an episode or of a rollout.
+    pub continues: Range<usize>,
     /// The action is stored as it was drawn: a choice as its option, and a number unclipped on the scale [-1, 1].
     pub draws: Range<usize>,
     /// There is one for each learning agent.
@@ -34,9 +38,12 @@ pub(super) struct AgentFields {
 }
 
 impl Fields {
-    pub fn new(spaces: &Spaces, agents: &Agents) -> Self {
+    pub fn new(spaces: &Spaces, networks: &Networks) -> Self {
+        let agents = &networks.agents;
         let mut row = Layout::default();
         let observation = row.reserve(spaces.observation);
+        let states = row.reserve(networks.states.len());
+        let continues = row.reserve(usize::from(!states.is_empty()));
         let draws = row.reserve(agents.draw_width);
         let reserve_agent = |_| AgentFields {
             log_probability: row.reserve(1).start,
@@ -46,7 +53,7 @@ impl Fields {
             weight: agents.per_agent.then(|| row.reserve(1).start),
         };
         let agents = agents.all.iter().map(reserve_agent).collect();
-        Self { observation, draws, agents, width: row.size() }
+        Self { observation, states, continues, draws, agents, width: row.size() }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::schedule::Schedule;
 
 fn build(settings: &Settings, spaces: &Spaces) -> (Networks, Fields) {
     let networks = settings.networks(spaces).unwrap();
-    let fields = Fields::new(spaces, &networks.agents);
+    let fields = Fields::new(spaces, &networks);
     (networks, fields)
 }
 

@@ -2,7 +2,7 @@
 //!
 //! With a policy lag, the learner's jobs are those of the previous iteration's samples, and start with the rollouts.
 
-use rollgrid_common::{Control, Purpose, Result, Shared, Spaces, Stream};
+use rollgrid_common::{Control, Error, Purpose, Result, Shared, Spaces, Stream};
 use rollgrid_envs::Env;
 use serde::{Deserialize, Serialize};
 
@@ -44,6 +44,9 @@ pub(crate) struct State {
     #[serde(default)]
     other_groups: Vec<Group>,
     envs: Vec<EnvState>,
+    /// Each environment has the states of its agents' memories here, in turn.
+    #[serde(default)]
+    memories: Vec<f32>,
     /// With a policy lag, the samples of the latest rollouts wait here for the next iteration. They have their advantages.
     #[serde(default)]
     waiting_rows: Option<Shared<Vec<f32>>>,
@@ -82,7 +85,7 @@ pub(crate) struct WarmStart {
 /// The working memory of both kinds of job.
 pub(crate) struct Scratch {
     collector: Collector,
-    learner: learner::Scratch,
+    learner: learner::Scratch<EpochBatch>,
 }
 
 impl Algorithm for Ppo {
@@ -104,7 +107,7 @@ impl Algorithm for Ppo {
 
     fn new(settings: Settings, setup: TrialSetup) -> Result<Self> {
         let networks = settings.networks(&setup.spaces)?;
-        let fields = Fields::new(&setup.spaces, &networks.agents);
+        let fields = Fields::new(&setup.spaces, &networks);
         let sample_count = settings.envs * settings.rollout_steps;
         // A sample takes a row, and a place in the order of each epoch.
         let batch_numbers = sample_count * (fields.width + settings.epochs);
@@ -115,8 +118,11 @@ impl Algorithm for Ppo {
         settings.entropy_weight.check("algorithm.entropy_weight")?;
 
         let loss = ppo::loss(&settings, &networks, &fields);
-        let smallest_minibatch = sample_count / sample_count.div_ceil(settings.minibatch);
-        let learner = Learner::new(&settings.learner, vec![loss], smallest_minibatch, setup.kernels)?;
+        let learner = Learner::new(&settings.learner, vec![loss], settings.smallest_minibatch(), setup.kernels)?;
+        if settings.memory > 0 && settings.learner.demonstrations.is_some() {
+            let error = Error::setting("algorithm.memory", "cannot be used with `demonstrations`");
+            return Err(error.help("leave one of them out; `env.history` works with demonstrations"));
+        }
         let imitation = Imitation::new(&settings.learner, &setup, || {
             let trained = 0..networks.weight_count();
             imitation::loss::compile(&setup.spaces, trained, |graph, step| networks.imitation_loss(graph, step.action))
@@ -131,7 +137,7 @@ impl Algorithm for Ppo {
 
     fn start(&self, env: &dyn Env) -> Result<State> {
         let weights = self.networks.initial_weights(self.settings.initial_std, self.setup.seed);
-        let Networks { agents, groups } = &self.networks;
+        let Networks { agents, groups, .. } = &self.networks;
         // Each member of a group has a running return in each environment.
         let normalisers =
             |features, group: usize| Normalisers::new(features, self.settings.envs * agents.groups[group].len());
@@ -140,9 +146,10 @@ impl Algorithm for Ppo {
             networks: groups[0].clone(),
             learner: ResidentState::new(self.learner.initial_state(weights)),
             average: WeightAverage::default(),
-            normalisers: normalisers(agents.features, 0),
+            normalisers: normalisers(agents.features, 0).with_pictures(self.networks.encoder().pictures()),
             other_groups: (1..groups.len()).map(other_group).collect(),
             envs: EnvState::start_training(env, self.setup.seed, self.settings.envs)?,
+            memories: vec![0.0; self.settings.envs * self.fields.states.len()],
             waiting_rows: None,
             cycle: Cycle::default(),
             summary: None,
@@ -159,7 +166,7 @@ impl Algorithm for Ppo {
         if !std::iter::once(&warm_start.networks).chain(other_networks).eq(&self.networks.groups) {
             return Err(mismatched_networks().help(
                 "give this run the same settings for their shape: `hidden`, `activation`, `distribution`, `choices`, \
-                 `per_agent`, `central_critic` and `share_weights`",
+                 `memory`, `convolutions`, `embedding`, `per_agent`, `central_critic` and `share_weights`",
             ));
         }
         state.learner.whole.weights = Shared::new(warm_start.weights);
@@ -196,11 +203,13 @@ impl Algorithm for Ppo {
     }
 
     fn ask(&self, state: &State, progress: &Progress, parallelism: usize) -> Jobs<Self::Job> {
+        let width = self.fields.states.len();
         state.cycle.ask(&self.learner, &state.learner, parallelism, |count| {
             Jobs::split(state.envs.len(), count, |env_indices| RolloutJob {
                 weights: state.learner.acting_weights().clone(),
                 scaler: state.normalisers.scaler(),
                 iteration: progress.iterations,
+                states: state.memories[env_indices.start * width..env_indices.end * width].to_vec(),
                 envs: state.envs[env_indices].to_vec(),
             })
         })
@@ -255,7 +264,8 @@ impl Ppo {
     /// Turns an iteration's rollout into samples with advantages, and starts the iteration's summary.
     fn take_in(&self, state: &mut State, rollout: Rollout, progress: &Progress) -> Vec<f32> {
         let Self { settings, fields, .. } = self;
-        let Rollout { mut rows, outcomes, end } = rollout;
+        let Rollout { mut rows, outcomes, states, end } = rollout;
+        state.memories = states;
         state.envs = end.envs;
         self.update_normalisers(state, &rows, &outcomes);
         self.setup.kernels.vectorise(

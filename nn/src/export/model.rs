@@ -77,14 +77,29 @@ impl Model {
 
     /// Adds an operator with attributes, each of which is a name and a whole number.
     pub fn apply_with(&mut self, operator: &str, inputs: &[&str], attributes: &[(&str, i64)]) -> String {
-        let attribute =
-            |&(name, value): &(&str, i64)| onnx::Attribute { name: name.to_owned(), value, kind: onnx::INT_ATTRIBUTE };
+        let attribute = |&(name, value): &(&str, i64)| onnx::Attribute {
+            name: name.to_owned(),
+            value: Some(value),
+            values: Vec::new(),
+            kind: onnx::INT_ATTRIBUTE,
+        };
+        self.add_node(operator, inputs, attributes.iter().map(attribute).collect())
+    }
+
+    /// Adds an operator with one attribute, which is a list of whole numbers.
+    pub fn apply_with_list(&mut self, operator: &str, inputs: &[&str], name: &str, values: &[usize]) -> String {
+        let values = values.iter().map(|&value| value as i64).collect();
+        let attribute = onnx::Attribute { name: name.to_owned(), value: None, values, kind: onnx::INTS_ATTRIBUTE };
+        self.add_node(operator, inputs, vec![attribute])
+    }
+
+    fn add_node(&mut self, operator: &str, inputs: &[&str], attributes: Vec<onnx::Attribute>) -> String {
         let output = format!("x{}", self.graph.nodes.len());
         self.graph.nodes.push(onnx::Node {
             inputs: inputs.iter().map(|&input| input.to_owned()).collect(),
             output: output.clone(),
             operator: operator.to_owned(),
-            attributes: attributes.iter().map(attribute).collect(),
+            attributes,
         });
         output
     }
@@ -121,6 +136,13 @@ impl Model {
         self.apply_with("Gather", &[value, &indices], &[("axis", 1)])
     }
 
+    /// Gives each sample's numbers this shape.
+    pub fn reshape(&mut self, value: &str, shape: &[usize]) -> String {
+        // A 0 keeps the size of the batch.
+        let shape = self.indices([0].iter().chain(shape).copied());
+        self.apply("Reshape", &[value, &shape])
+    }
+
     /// Puts the columns of `values` side by side.
     pub fn concat(&mut self, values: &[&str]) -> String {
         self.apply_with("Concat", values, &[("axis", 1)])
@@ -150,7 +172,10 @@ impl Model {
     /// Gives the bytes of a safetensors file. Its metadata has the operators as text, one a line.
     pub fn into_safetensors(self) -> Result<Vec<u8>> {
         let line = |node: &onnx::Node| {
-            let attributes = node.attributes.iter().map(|attribute| format!("{}={}", attribute.name, attribute.value));
+            let attributes = node.attributes.iter().map(|attribute| match attribute.value {
+                Some(value) => format!("{}={value}", attribute.name),
+                None => format!("{}={:?}", attribute.name, attribute.values),
+            });
             let arguments: Vec<String> = node.inputs.iter().cloned().chain(attributes).collect();
             format!("{} = {}({})\n", node.output, node.operator, arguments.join(", "))
         };

@@ -6,6 +6,8 @@ pub(super) const IR_VERSION: i64 = 8;
 pub(super) const OPSET: i64 = 18;
 /// This is the code of the kind of attribute that is one whole number.
 pub(super) const INT_ATTRIBUTE: i32 = 2;
+/// This is that of a list of them.
+pub(super) const INTS_ATTRIBUTE: i32 = 7;
 
 /// This is the type of a tensor's elements.
 #[derive(Clone, Copy, Debug, PartialEq, Enumeration)]
@@ -58,7 +60,8 @@ messages! {
     }
     Attribute {
         name: String = "1" string,
-        value: i64 = "3" int64 required,
+        value: Option<i64> = "3" int64 optional,
+        values: Vec<i64> = "8" int64 repeated,
         kind: i32 = "20" int32,
     }
     Tensor {

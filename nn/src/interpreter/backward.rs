@@ -1,7 +1,7 @@
 //! The gradient of each operation.
 
-use super::Interpreter;
 use super::gradients::Gradients;
+use super::{Interpreter, Workspace};
 use crate::kernels::{Bias, Finish, LayerSamples, Left, Product};
 use crate::mlp::Layer;
 use crate::ops::{each, for_rows};
@@ -35,10 +35,7 @@ impl Interpreter {
                 self.backward_node(node, weights, count);
                 let trained = self.program.trained_by(node);
                 if let Some((gradient, trained)) = gradient.as_deref_mut().zip(trained.clone()) {
-                    match self.layer_samples(node) {
-                        Some(layer) => self.kernels.add_layer_gradient(layer, &mut gradient[trained]),
-                        None => self.kernels.add_row_sums(&self.gradients[node], &mut gradient[trained]),
-                    }
+                    self.add_weight_gradient(node, &mut gradient[trained]);
                 }
                 if gradient.is_some() || trained.is_none() {
                     self.pool.release(&mut self.gradients[node]);
@@ -50,9 +47,23 @@ impl Interpreter {
         }
     }
 
-    /// Gives what the gradient of the weights of `node` is summed from, if it is a dense layer.
+    /// Adds the gradient of the weights of `node` to `sums`.
+    fn add_weight_gradient(&mut self, node: usize, sums: &mut [f32]) {
+        let mut workspace = std::mem::replace(&mut self.workspaces[node], Workspace::None);
+        match (&mut workspace, self.layer_samples(node)) {
+            (Workspace::Gru(recurrence), _) => recurrence.add_gradient(sums),
+            (Workspace::Convolution(convolver), Some(layer)) => convolver.add_gradient(&[layer], sums),
+            (_, Some(layer)) => self.kernels.add_layer_gradient(layer, sums),
+            (_, None) => self.kernels.add_row_sums(&self.gradients[node], sums),
+        }
+        self.workspaces[node] = workspace;
+    }
+
+    /// Gives what the gradient of the weights of `node` is summed from, if it is a dense or a convolutional layer.
     pub(super) fn layer_samples(&self, node: usize) -> Option<LayerSamples<'_>> {
-        let Op::Dense { input, .. } = self.program.nodes[node].op else { return None };
+        let (Op::Dense { input, .. } | Op::Convolution { input, .. }) = self.program.nodes[node].op else {
+            return None;
+        };
         Some(LayerSamples { output_gradient: &self.gradients[node], input: &self.values[input] })
     }
 
@@ -65,14 +76,15 @@ impl Interpreter {
         let mut earlier =
             Gradients { kernels, nodes, gradients, has_gradient: &mut self.has_gradient, pool: &mut self.pool, count };
         let rows = 0..dy.rows();
+        // The layer that follows an inner one has already taken its gradient through its activation.
+        let activation = nodes[node].op.layer().and_then(|layer| layer.activation);
+        if let Some(activation) = activation.filter(|_| !self.is_inner_layer[node]) {
+            for_rows!(kernels, dy, rows.clone(), |row, dy| activation.backward(values[node].row(row), dy));
+        }
         match nodes[node].op {
             Op::Fields(_) | Op::Weights(_) | Op::Scalar(_) | Op::Constant(_) => {}
             Op::Largest(_) | Op::Argmax(_) | Op::Project { .. } => {}
             Op::Dense { ref layer, input } => {
-                // The layer that follows an inner one has already taken its gradient through its activation.
-                if let Some(activation) = layer.activation.filter(|_| !self.is_inner_layer[node]) {
-                    for_rows!(kernels, dy, rows, |row, dy| activation.backward(values[node].row(row), dy));
-                }
                 if !nodes[input].requires_gradient {
                     return;
                 }
@@ -87,6 +99,15 @@ impl Interpreter {
                 let left = Left::ByColumn(&weights[layer.matrix()]);
                 let product = Product { left, rows: layer.inputs, right: dy, bias: Bias::Zero, finish };
                 earlier.add_product(input, product, &mut self.scratch[input]);
+            }
+            Op::Convolution { input, .. } => {
+                let Workspace::Convolution(convolver) = &mut self.workspaces[node] else { return };
+                let Some(dx) = earlier.accumulator(input) else { return };
+                convolver.backward(weights, dy, dx);
+            }
+            Op::Gru { gates, .. } => {
+                let Workspace::Gru(recurrence) = &mut self.workspaces[node] else { return };
+                recurrence.backward(weights, dy, earlier.accumulator(gates));
             }
             Op::Unary { op, input } => {
                 let Some(dx) = earlier.accumulator(input) else { return };

@@ -1,7 +1,8 @@
 //! The value of each operation.
 
-use super::Interpreter;
-use crate::kernels::{Bias, Finish, Left, Product};
+use super::recurrence::Inputs;
+use super::{Interpreter, Workspace};
+use crate::kernels::Product;
 use crate::matrix::{LANES, Matrix};
 use crate::ops::{each, for_rows};
 use crate::program::Op;
@@ -22,15 +23,20 @@ impl Interpreter {
             Op::Constant(ref constants) => {
                 for_rows!(kernels, y, rows, |row, y| each!(y => *y = constants[row]))
             }
-            Op::Dense { ref layer, input } => {
-                let product = Product {
-                    left: Left::ByRow { values: &weights[layer.matrix()], stride: layer.inputs },
-                    rows: layer.outputs,
-                    right: &values[input],
-                    bias: Bias::ByRow(&weights[layer.bias()]),
-                    finish: layer.activation.map_or(Finish::Nothing, Finish::Activate),
+            Op::Dense { ref layer, input } => kernels.multiply(&Product::of_layer(layer, weights, &values[input]), y),
+            Op::Convolution { input, .. } => {
+                let Workspace::Convolution(convolver) = &mut self.workspaces[node] else { return };
+                convolver.forward(weights, &values[input], y);
+            }
+            Op::Gru { gates, state, sequences, .. } => {
+                let Workspace::Gru(recurrence) = &mut self.workspaces[node] else { return };
+                let inputs = Inputs {
+                    gates: &values[gates],
+                    state: &values[state],
+                    continues: sequences.map(|sequences| &values[sequences.continues]),
+                    sequence_count: sequences.map_or(y.samples(), |sequences| sequences.count),
                 };
-                kernels.multiply(&product, y);
+                recurrence.forward(weights, inputs, y);
             }
             Op::Unary { op, input } => for_rows!(kernels, y, rows, |row, y| op.forward(values[input].row(row), y)),
             Op::Binary { op, left, right } => {

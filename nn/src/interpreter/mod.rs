@@ -5,21 +5,22 @@
 //! A value or gradient that is no longer needed gives its buffer to the next, which keeps wide networks in cache.
 
 mod backward;
+mod convolution;
 mod forward;
 mod gradients;
 mod inference;
 mod parallel;
+mod recurrence;
 
 use crate::kernels::Kernels;
 use crate::matrix::{BufferPool, Matrix};
-use crate::program::Program;
+use crate::program::{Op, Program};
 use crate::samples::Samples;
+use convolution::Convolver;
 pub use inference::Inference;
 use inference::TransposedLayers;
 pub(crate) use parallel::ParallelInterpreter;
-
-/// A tile has at most this many samples. Gradients are summed tile by tile, so the number is part of every result.
-const TILE: usize = 512;
+use recurrence::Recurrence;
 
 /// An interpreter is a program with its working memory.
 pub struct Interpreter {
@@ -33,6 +34,10 @@ pub struct Interpreter {
     has_gradient: Vec<bool>,
     /// Each node has a matrix of its width here, for intermediate results.
     scratch: Vec<Matrix>,
+    /// Each node has one.
+    workspaces: Vec<Workspace>,
+    /// This is [`Program::tile_size`].
+    tile_size: usize,
     /// Each sample of the present tile, and of its padding, has the place at which its fields start here.
     sample_starts: Vec<usize>,
     /// This is [`Program::dead_after`].
@@ -44,6 +49,23 @@ pub struct Interpreter {
     pool: BufferPool,
     outputs: Vec<f32>,
     totals: Vec<f32>,
+}
+
+/// The working memory of an operation that needs more than its value and its gradient.
+enum Workspace {
+    None,
+    Convolution(Box<Convolver>),
+    Gru(Box<Recurrence>),
+}
+
+impl Workspace {
+    fn of(op: &Op, kernels: Kernels) -> Self {
+        match op {
+            Op::Convolution { convolution, .. } => Self::Convolution(Box::new(Convolver::new(convolution, kernels))),
+            Op::Gru { layer, .. } => Self::Gru(Box::new(Recurrence::new(layer, kernels))),
+            _ => Self::None,
+        }
+    }
 }
 
 /// Says what is to be done with a batch.
@@ -66,6 +88,8 @@ impl Interpreter {
             values: matrices(),
             gradients: matrices(),
             scratch: matrices(),
+            workspaces: program.nodes.iter().map(|node| Workspace::of(&node.op, kernels)).collect(),
+            tile_size: program.tile_size(),
             sample_starts: Vec::new(),
             dead_after: program.dead_after(),
             is_inner_layer: program.inner_layers(),
@@ -86,8 +110,8 @@ impl Interpreter {
 
     /// Writes the gradient of `scale` times the first total, for the weights that the program trains. Gives the totals.
     pub fn backward(&mut self, weights: &[f32], samples: Samples<'_>, scale: f32, gradient: &mut Vec<f32>) -> &[f32] {
-        gradient.clear();
         gradient.resize(self.program.trained.len(), 0.0);
+        gradient.fill(0.0);
         self.run(weights, samples, Pass::Backward { scale, gradient: Some(gradient) });
         &self.totals
     }
@@ -102,8 +126,8 @@ impl Interpreter {
         let sample_count = samples.len();
         self.outputs.resize(sample_count * output_width, 0.0);
         self.totals.iter_mut().for_each(|total| *total = 0.0);
-        for first in (0..sample_count).step_by(TILE) {
-            let count = TILE.min(sample_count - first);
+        for first in (0..sample_count).step_by(self.tile_size) {
+            let count = self.tile_size.min(sample_count - first);
             samples.find_starts(first..first + count, &mut self.sample_starts);
             for node in 0..self.values.len() {
                 self.pool.acquire(&mut self.values[node], count);

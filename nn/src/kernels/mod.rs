@@ -134,7 +134,7 @@ impl Kernels {
     /// Does the same for the samples of all `pieces` in turn, and shares the work with any helpers.
     pub(crate) fn add_joint_layer_gradient(self, pieces: &[LayerSamples<'_>], sums: &mut [f32]) {
         thread_local! {
-            static JOINED: RefCell<[Matrix; 2]> = RefCell::new([Matrix::new(0), Matrix::new(0)]);
+            static JOINED: RefCell<[Matrix; 2]> = RefCell::default();
         }
         pieces.iter().for_each(|piece| piece.check(sums));
         let inputs = pieces[0].inputs();

@@ -6,7 +6,7 @@ use super::tile::{Tile, add_outer_product, cover, cover_rows, cover_vectors, row
 use super::vector::Vector;
 use crate::math;
 use crate::matrix::{LANES, Matrix};
-use crate::mlp::Activation;
+use crate::mlp::{Activation, Layer};
 
 /// This describes `finish(left · right + bias)`. Vectors run along the rows of `right`.
 #[derive(Clone, Copy)]
@@ -49,7 +49,19 @@ pub(crate) enum Finish<'a> {
     },
 }
 
-impl Product<'_> {
+impl<'a> Product<'a> {
+    /// Describes the output of `layer`, for an `input` with a row for each feature.
+    #[inline(always)]
+    pub fn of_layer(layer: &Layer, weights: &'a [f32], input: &'a Matrix) -> Self {
+        Self {
+            left: Left::ByRow { values: &weights[layer.matrix()], stride: layer.inputs },
+            rows: layer.outputs,
+            right: input,
+            bias: Bias::ByRow(&weights[layer.bias()]),
+            finish: layer.activation.map_or(Finish::Nothing, Finish::Activate),
+        }
+    }
+
     /// Panics unless all shapes fit, so that [`multiply`] stays within bounds.
     #[inline(always)]
     pub(super) fn check(&self, output: &Matrix) {

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use tch::{Device, Kind, Tensor};
 
+use super::layers::{DeviceLayer, activate, convolve, recur};
 use super::part;
 use super::samples::DeviceTable;
 use super::transfer::upload;
-use crate::mlp::Activation;
 use crate::ops::{Binary, Unary};
 use crate::program::{Op, Program};
 use crate::update::GradientStep;
@@ -74,14 +74,13 @@ impl DeviceLoss {
                 Op::Weights(start) => take(start..start + node.width).expand([count, width], false),
                 Op::Scalar(index) => Tensor::full([count, 1], f64::from(step.scalars[index]), options),
                 Op::Constant(_) => constants.expand([count, width], false),
-                Op::Dense { ref layer, input } => {
-                    let matrix = take(layer.matrix()).view([width, -1]);
-                    let bias = take(layer.bias());
-                    let linear = values[input].linear(&matrix, Some(bias));
-                    match layer.activation {
-                        Some(activation) => activate(activation, &linear),
-                        None => linear,
-                    }
+                Op::Dense { ref layer, input } => DeviceLayer::new(layer, &mut take).apply(&values[input]),
+                Op::Convolution { ref convolution, input } => {
+                    convolve(convolution, &DeviceLayer::new(&convolution.layer, &mut take), &values[input])
+                }
+                Op::Gru { ref layer, gates, state, sequences } => {
+                    let sequences = sequences.map(|it| (it.count as i64, &values[it.continues]));
+                    recur(&DeviceLayer::new(layer, &mut take), &values[gates], &values[state].detach(), sequences)
                 }
                 Op::Unary { op, input } => unary(op, &values[input]),
                 Op::Binary { op, left, right } => binary(op, &values[left], &values[right]),
@@ -125,13 +124,6 @@ impl DeviceLoss {
         let outputs: Vec<Tensor> = program.outputs.iter().map(|&node| values[node].detach()).collect();
         let outputs = (!outputs.is_empty()).then(|| Tensor::cat(&outputs, 1).view([-1]));
         DeviceGradient { partials, totals: Tensor::stack(&totals, 0).detach(), outputs }
-    }
-}
-
-fn activate(activation: Activation, x: &Tensor) -> Tensor {
-    match activation {
-        Activation::Tanh => x.tanh(),
-        Activation::Relu => x.relu(),
     }
 }
 

@@ -4,6 +4,7 @@
 //! host never waits for the device in between.
 
 pub(crate) mod gpus;
+mod layers;
 mod loss;
 mod optimiser;
 mod samples;

@@ -7,6 +7,7 @@ float64 reward for each agent, and a byte each for `terminated` and `truncated`.
 from __future__ import annotations
 
 import inspect
+import re
 import struct
 from collections.abc import Mapping
 from typing import Any
@@ -42,6 +43,11 @@ def takes_seed(layer: Any) -> bool:
     return "seed" in parameters or any(it.kind is it.VAR_KEYWORD for it in parameters.values())
 
 
+def printed(space: Any) -> str:
+    """Leaves out the addresses of any objects within it, which differ from one process to the next."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(space))[:200]
+
+
 class Agent:
     """The spaces of one agent. A Gymnasium environment has one."""
 
@@ -51,11 +57,14 @@ class Agent:
         self.masks = MaskFlattener(action_space, self.actions.parts)
         self.description = {
             "observation": self.observations.width,
+            "observation_layout": self.observations.layout,
+            "pictures": list(self.observations.pictures),
+            "left_out": list(self.observations.left_out),
             "parts": self.actions.parts,
             "layout": self.actions.layout,
             "is_rival": is_rival,
-            "observation_space": f"{observation_space!s:.200}",
-            "action_space": f"{action_space!s:.200}",
+            "observation_space": printed(observation_space),
+            "action_space": printed(action_space),
         }
 
 

@@ -17,6 +17,14 @@ from .wrappers import layers
 
 # The versions of these are recorded in place of their files.
 FRAMEWORKS = ("gymnasium", "gym", "pettingzoo")
+# Ids that start like this are registered by this module, which a spec therefore need not name.
+REGISTRARS = {
+    "MiniGrid-": "minigrid",
+    "BabyAI-": "minigrid",
+    "ALE/": "ale_py",
+    "MinAtar/": "minatar.gym",
+    "popgym-": "popgym",
+}
 
 
 def enter_folder(folder: str) -> None:
@@ -76,7 +84,21 @@ class Factory:
             return self.find(module_name, attribute, "env.name")
         if module_name:
             importlib.import_module(module_name)
+        self.register(attribute)
         return lambda **kwargs: make_registered(name, **kwargs)
+
+    def register(self, env_id: str) -> None:
+        """Imports the well-known package that `env_id` belongs to, if there is one and this process may."""
+        module_name = next((module for start, module in REGISTRARS.items() if env_id.startswith(start)), "")
+        package = module_name.partition(".")[0]
+        if not package or (self.allowed is not None and package not in self.allowed):
+            return
+        import gymnasium
+
+        if env_id not in gymnasium.registry:
+            module = importlib.import_module(module_name)
+            if package == "minatar":
+                module.register_envs()
 
     def find_wrapper(self, name: str) -> Callable[..., Any]:
         module_name, _, attribute = name.rpartition(":")

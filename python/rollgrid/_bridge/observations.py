@@ -1,4 +1,7 @@
-"""Checks observations, and makes them flat rows of float32 as `gymnasium.spaces.flatten` does."""
+"""Checks observations, and makes them flat rows of float32 as `gymnasium.spaces.flatten` does.
+
+A text within a Dict or a Tuple is left out.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .errors import Refusal
+from .pictures import picture_in
 from .spaces import Choices, is_a, members_of
 
 
 class Flattener(NamedTuple):
     width: int
     flatten: Callable[[Any], bytes]
+    layout: dict[str, Any]
+    """It lets an exported policy flatten observations in the same way."""
+    pictures: tuple[dict[str, Any], ...] = ()
+    left_out: tuple[str, ...] = ()
+    """These are the keys of the texts."""
 
 
 def flattener(space: Any) -> Flattener:
@@ -43,7 +52,10 @@ def array_flattener(space: Any) -> Flattener:
             raise misfit(space, value)
         return found.tobytes()
 
-    return Flattener(int(np.prod(shape)), flatten)
+    picture = picture_in(space)
+    return Flattener(
+        int(np.prod(shape)), flatten, {"shape": [int(size) for size in shape]}, (picture,) if picture else ()
+    )
 
 
 def one_hot_flattener(space: Any) -> Flattener:
@@ -62,11 +74,16 @@ def one_hot_flattener(space: Any) -> Flattener:
             pieces += [bytes(4 * int(index)), one, bytes(4 * (counts[place] - int(index) - 1))]
         return b"".join(pieces)
 
-    return Flattener(sum(counts), flatten)
+    return Flattener(sum(counts), flatten, {"counts": counts, "starts": starts})
 
 
 def nested_flattener(space: Any) -> Flattener:
-    members = {key: flattener(member) for key, member in members_of(space).items()}
+    texts = [key for key, member in members_of(space).items() if is_a(member, "Text", "MissionSpace")]
+    members = {key: flattener(member) for key, member in members_of(space).items() if key not in texts}
+    if not members:
+        raise Refusal(
+            f"it observes {space!s:.200}, which has no numbers", "add a wrapper that turns its text into some"
+        )
 
     def flatten(value: Any) -> bytes:
         try:
@@ -75,4 +92,13 @@ def nested_flattener(space: Any) -> Flattener:
             raise misfit(space, value) from None
         return b"".join([member.flatten(values[key]) for key, member in members.items()])
 
-    return Flattener(sum(member.width for member in members.values()), flatten)
+    width = 0
+    pictures: list[dict[str, Any]] = []
+    left_out = [str(key) for key in texts]
+    for key, member in members.items():
+        pictures += [{**picture, "start": width + picture["start"]} for picture in member.pictures]
+        left_out += [f"{key}.{inner}" for inner in member.left_out]
+        width += member.width
+    keys = [key if isinstance(key, int) else str(key) for key in members]
+    layout = {"keys": keys, "members": [member.layout for member in members.values()]}
+    return Flattener(width, flatten, layout, tuple(pictures), tuple(left_out))

@@ -35,6 +35,9 @@ def seed_own_generators(env: Any, seed: int) -> None:
     inner = layers(env)[-1]
     if is_gymnasiums(inner):
         return
+    if type(inner).__module__ == "minatar.gym":
+        # Its first sticky action would otherwise be the last action of the episode before.
+        inner.game.last_action = 0
     if hasattr(type(inner), "_np_random") and not isinstance(inner._np_random, np.random.RandomState):
         inner._np_random = np.random.default_rng(seed)
     for offset, name in enumerate(("action_space", "observation_space"), start=1):

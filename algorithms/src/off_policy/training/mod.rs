@@ -77,7 +77,7 @@ pub(crate) struct WarmStart<A> {
 /// The working memory of both kinds of job.
 pub(crate) struct Scratch {
     actor: Inference,
-    learner: learner::Scratch,
+    learner: learner::Scratch<ReplayBatch>,
 }
 
 impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
@@ -99,7 +99,7 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
         let agents = method.agents();
         let fields =
             Fields::new(&setup.spaces, method.stored_action_width(), agents.len(), method.sample_noise_width());
-        let layout = WeightLayout::new(&method.networks(), agents.len());
+        let layout = WeightLayout::new(&method.networks(), agents.len(), method.encoder());
         check_sizes(settings, &fields, &layout)?;
         settings.learning_rate.check("algorithm.learning_rate")?;
         let losses = method.losses(&fields, &layout);
@@ -132,7 +132,8 @@ impl<M: OffPolicyMethod> Algorithm for OffPolicy<M> {
             architecture: self.method.architecture(),
             learner: ResidentState::new(self.learner.initial_state(self.initial_weights())),
             average: WeightAverage::default(),
-            normalisers: Normalisers::new(self.setup.spaces.features(), settings.envs),
+            normalisers: Normalisers::new(self.setup.spaces.features(), settings.envs)
+                .with_pictures(self.method.encoder().pictures()),
             replay: ReplayBuffer::new(settings.replay_capacity, &self.fields, is_prioritised),
             envs: EnvState::start_training(env, self.setup.seed, settings.envs)?,
             exploration: vec![0.0; settings.envs * self.method.exploration_state_width()],
@@ -295,6 +296,7 @@ impl<M: OffPolicyMethod> OffPolicy<M> {
             let mut stream = Stream::new(self.setup.seed, Purpose::Weights, 0, index);
             network.initialise(&mut weights, &mut stream);
         }
+        self.method.encoder().initialise(&mut weights, self.setup.seed);
         self.method.initialise_extra_weights(&mut weights);
         weights.copy_within(..self.layout.online_size, self.layout.online_size);
         weights
