@@ -13,10 +13,10 @@ use rollgrid_nn::Kernels;
 
 use crate::commands::context::Context;
 use crate::commands::{
-    check, check_device, coordinator, data, evaluate, export, init, remote, report, run, schema, worker,
+    check, check_device, coordinator, data, evaluate, export, init, remote, report, run, schema, track, worker,
 };
-use crate::console;
 use crate::telemetry::{LogFormat, Telemetry};
+use crate::{console, interpreter};
 
 /// Trains control policies, on one machine or a cluster, with the same bits on both.
 #[derive(Parser)]
@@ -34,7 +34,8 @@ struct Cli {
     /// How coordinators and workers log to standard error.
     #[arg(long, global = true, value_name = "FORMAT", env = "ROLLGRID_LOG_FORMAT", default_value = "text")]
     log_format: LogFormat,
-    /// The Python that runs `gymnasium` environments [default: python3].
+    /// The Python that runs `gymnasium` environments and trackers [default: the one that pip installed rollgrid in, or
+    /// else python3].
     #[arg(long, global = true, value_name = "PROGRAM", env = "ROLLGRID_PYTHON")]
     python: Option<PathBuf>,
 }
@@ -49,6 +50,8 @@ enum Command {
     Report(report::Arguments),
     /// Write a run's policy as ONNX or safetensors.
     Export(export::Arguments),
+    /// Send a run's results to MLflow or Weights & Biases.
+    Track(track::Arguments),
     /// Show how a time-series file is read.
     Data(data::Arguments),
     /// Write a starter spec, with every setting explained.
@@ -79,7 +82,7 @@ enum Command {
 
 impl Command {
     /// A spec given here is the user's own. One that reaches a server may be anyone's.
-    fn python_host(&self, program: Option<PathBuf>) -> Arc<Host> {
+    fn python_host(&self, program: PathBuf) -> Arc<Host> {
         match self {
             Self::Worker(arguments) => {
                 let listed = arguments.python_module.clone();
@@ -89,7 +92,11 @@ impl Command {
             Self::Coordinator(_) => Host::new(program, Modules::Only(Vec::new()), |_| {}),
             _ => {
                 let may_differ = matches!(self, Self::Evaluate(_) | Self::Export(_));
-                Host::new(program, Modules::Any { may_differ }, |line| console::report(line))
+                let host = Host::new(program, Modules::Any { may_differ }, |line| console::report(line));
+                if matches!(self, Self::Evaluate(arguments) if arguments.video.is_some()) {
+                    host.enable_rendering();
+                }
+                host
             }
         }
     }
@@ -98,15 +105,16 @@ impl Command {
 /// Runs the command line, offering what is in `registry`.
 pub fn main(registry: Registry) -> ExitCode {
     let ids = init::ids(&registry.clone().with_kind(rollgrid_bridge::kind(Host::new(
-        None,
+        PathBuf::new(),
         Modules::Only(Vec::new()),
         |_| {},
     ))));
     let matches = Cli::command().mut_subcommand("init", |command| command.after_help(ids)).get_matches();
     let Cli { command, json, log_format, python } =
         Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let host = command.python_host(python);
-    let result = execute(command, registry.with_kind(rollgrid_bridge::kind(host.clone())), json, log_format);
+    let python = python.unwrap_or_else(interpreter::default);
+    let host = command.python_host(python.clone());
+    let result = execute(command, registry.with_kind(rollgrid_bridge::kind(host.clone())), python, json, log_format);
     host.shut_down();
     result.unwrap_or_else(|error| {
         console::report(format_args!("error: {error}"));
@@ -117,8 +125,14 @@ pub fn main(registry: Registry) -> ExitCode {
     })
 }
 
-fn execute(command: Command, registry: Registry, json: bool, log_format: LogFormat) -> Result<ExitCode> {
-    let context = Context { registry, kernels: Kernels::detect()?, json };
+fn execute(
+    command: Command,
+    registry: Registry,
+    python: PathBuf,
+    json: bool,
+    log_format: LogFormat,
+) -> Result<ExitCode> {
+    let context = Context { registry, kernels: Kernels::detect()?, python, json };
     // Only a coordinator has much to do on these threads; elsewhere they would just take turns with the compute threads.
     let threads = if matches!(command, Command::Coordinator(_)) { crate::commands::context::cores() } else { 1 };
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads as usize).enable_all().build();
@@ -140,6 +154,7 @@ fn execute(command: Command, registry: Registry, json: bool, log_format: LogForm
             Command::Evaluate(arguments) => evaluate::evaluate(arguments, &context).await,
             Command::Report(arguments) => report::report(arguments, &context).await,
             Command::Export(arguments) => export::export(arguments, &context).await,
+            Command::Track(arguments) => track::track(arguments, &context).await,
             Command::Data(arguments) => data::data(arguments, &context),
             Command::Schema(arguments) => schema::schema(arguments, &context),
             Command::Completions { shell } => {

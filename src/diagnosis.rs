@@ -41,9 +41,9 @@ pub fn no_better_than_random(status: &RunStatus, file: &SpecFile) -> Option<Stri
 /// configuration counts, in its own environment.
 pub fn loses_to_baseline(status: &RunStatus, file: &SpecFile, registry: &Registry) -> Result<Option<String>> {
     let results = Results::new(status);
-    let Some(best) = results.best() else { return Ok(None) };
+    let Some(best) = results.best().filter(|_| !results.has_tasks()) else { return Ok(None) };
     let trial = best.trials[0];
-    let point = Point { variant: trial.variant.clone(), params: params(trial) };
+    let point = Point { variant: trial.variant.clone(), params: params(trial), task: None };
     let recipe = file.recipe.for_trial(&point, trial.seed, 0)?;
     // An environment that is the user's own code has no baselines, and may be slow to build.
     if registry.env_kind(&recipe.spec.env.id)?.is_users_code {
@@ -68,7 +68,8 @@ fn judged_trial<'a>(status: &'a RunStatus, spec: &Spec) -> Option<&'a TrialStatu
     let trials = Results::new(status).best()?.trials.clone();
     let mean_return = |trial: &TrialStatus| trial.metrics.get("return").copied().unwrap_or(f64::MIN);
     let best = trials.into_iter().max_by(|a, b| mean_return(a).total_cmp(&mean_return(b)))?;
-    let changes_env = params(best).keys().any(|key| key.starts_with("env."))
+    let changes_env = !sweep.tasks.is_empty()
+        || params(best).keys().any(|key| key.starts_with("env."))
         || sweep.variants.values().any(|variant| !variant.env.is_empty());
     (!changes_env).then_some(best)
 }

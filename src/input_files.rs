@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rollgrid_common::settings::{self, Table};
 use rollgrid_common::spec::{MAX_INPUT_BYTES, Spec, WARM_START};
-use rollgrid_common::sweep::{Point, Space, lookup};
+use rollgrid_common::sweep::{Point, Sweep, lookup};
 use rollgrid_common::{Blob, Error, Packet, Result};
 use serde_json::Value;
 
@@ -37,7 +37,7 @@ pub async fn gather_files(source: &SpecSource, table: &mut Table, context: &Cont
     for point in probes(&spec)? {
         let trial = spec.at(&point)?;
         for FileSetting { key, .. } in file_settings(&trial, context)? {
-            let place = spec.sweep.as_ref().map_or(key.clone(), |sweep| sweep.place_of(point.variant.as_deref(), &key));
+            let place = spec.sweep.as_ref().map_or(key.clone(), |sweep| sweep.place_of(&point, &key));
             let Some(value) = lookup(&trial, &key).filter(|_| place != key) else { continue };
             for (key, name) in named_files(&key, value) {
                 if let Entry::Vacant(entry) = files.entry(format!("{key}={name}")) {
@@ -52,8 +52,8 @@ pub async fn gather_files(source: &SpecSource, table: &mut Table, context: &Cont
 
 /// Gives configurations that between them have every choice of a sweep.
 pub fn probes(spec: &Spec) -> Result<Vec<Point>> {
-    let spaces = spec.sweep.as_ref().map_or(Ok(Vec::new()), |sweep| sweep.spaces())?;
-    Ok(spaces.iter().flat_map(Space::probes).flatten().collect())
+    let groups = spec.sweep.as_ref().map_or(Ok(Vec::new()), Sweep::probes)?;
+    Ok(groups.into_iter().flatten().collect())
 }
 
 /// Lists the settings that may name files in a spec with these tables.

@@ -14,6 +14,7 @@ mod devices;
 mod diagnosis;
 mod input;
 mod input_files;
+mod interpreter;
 mod outputs;
 mod progress;
 mod run_folder;
@@ -23,6 +24,8 @@ mod spec_file;
 mod spec_source;
 mod summary;
 mod telemetry;
+mod tracking;
+mod video;
 
 pub use cli::main;
 pub use rollgrid_algorithms::Registry;

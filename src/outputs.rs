@@ -15,7 +15,7 @@ use serde_json::Value;
 use crate::commands::context::Context;
 use crate::input_files::lookup_mut;
 use crate::run_folder::RunFolder;
-use crate::{console, scores};
+use crate::{console, scores, video};
 
 /// This is the name of a run folder's report.
 pub const REPORT: &str = "report.html";
@@ -51,7 +51,12 @@ pub async fn write_all(folder: &RunFolder, status: &RunStatus, context: &Context
         write(&path.join("trials.csv"), report::trials_csv(&json))?;
         write(&path.join("configurations.csv"), report::configurations_csv(&json))?;
         if let Some(best) = results.best() {
-            write_best_spec(folder, best.trials[0].index as usize).await?;
+            write_best_spec(folder, best.trials[0].index as usize, "best").await?;
+            for trial in best.first_trials() {
+                if let Some(task) = &trial.task {
+                    write_best_spec(folder, trial.index as usize, &format!("best-{task}")).await?;
+                }
+            }
         }
         write(&path.join(REPORT), render_report(folder, &results, context).await?)?;
     } else if let Some(history) = folder.history(0).await? {
@@ -75,7 +80,7 @@ pub async fn write_events(folder: &RunFolder, results: &Results<'_>, max_trials:
         let Some(history) = folder.history(trial.index).await? else { continue };
         let mut path = folder.path.join("tensorboard");
         if results.is_sweep() {
-            path.push(tensorboard_run_name(trial));
+            path.push(trial_path(trial));
         }
         path.push("events.out.tfevents.rollgrid");
         write(&path, report::event_file(trial, &history))?;
@@ -83,12 +88,16 @@ pub async fn write_events(folder: &RunFolder, results: &Results<'_>, max_trials:
     Ok(())
 }
 
-/// Names the folder of a trial in a sweep, as in `3-ppo/seed-1`. Of its variant's name, only letters and digits are kept.
-fn tensorboard_run_name(trial: &TrialStatus) -> String {
+/// Names the folder of a trial in a sweep, as in `3-ppo/seed-1` or `3-ppo/hopper/seed-1`. Of its variant's name, only
+/// letters and digits are kept.
+pub fn trial_path(trial: &TrialStatus) -> String {
     let mut configuration = trial.configuration.to_string();
     if let Some(variant) = &trial.variant {
         configuration.push('-');
         configuration += &variant.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+    }
+    if let Some(task) = &trial.task {
+        configuration += &format!("/{task}");
     }
     format!("{configuration}/seed-{}", trial.seed)
 }
@@ -101,7 +110,8 @@ pub async fn render_report(folder: &RunFolder, results: &Results<'_>, context: &
             extras.histories.insert(trial, history);
         }
     }
-    if let Some(best) = results.best() {
+    extras.videos = video::kept(&folder.path, results);
+    if let Some(best) = results.best().filter(|_| !results.has_tasks()) {
         add_baselines(&mut extras, folder, best.trials[0].index as usize, context).await?;
     }
     Ok(report::run_page(results, &extras))
@@ -128,8 +138,8 @@ async fn add_baselines(extras: &mut Extras, folder: &RunFolder, trial: usize, co
     Ok(())
 }
 
-/// Writes `best.toml`, with copies of the files that it names, so that it runs wherever the folder goes.
-async fn write_best_spec(folder: &RunFolder, trial: usize) -> Result<()> {
+/// Writes a trial's spec as `STEM.toml`, with copies of the files that it names, so that it runs wherever the folder goes.
+async fn write_best_spec(folder: &RunFolder, trial: usize, stem: &str) -> Result<()> {
     let sweep_spec = &folder.run.record.recipe.spec;
     let record = &folder.run.trials[trial];
     let mut spec = sweep_spec.at(record.member.point())?;
@@ -137,7 +147,7 @@ async fn write_best_spec(folder: &RunFolder, trial: usize) -> Result<()> {
     if let Some(tailored) = folder.run.record.recipe.tailored_defaults(&spec, record.member.point()) {
         underlay(&mut spec, "algorithm", tailored);
     }
-    spec.insert("name".to_owned(), format!("{:.95}-best", sweep_spec.name).into());
+    spec.insert("name".to_owned(), format!("{:.100}", format!("{:.95}-{stem}", sweep_spec.name)).into());
     spec.insert("seed".to_owned(), record.seed.into());
     for (key, blob) in folder.files(&folder.recipe(trial)?).await?.blobs() {
         // `best.toml` finds its code where its sweep did.
@@ -146,13 +156,13 @@ async fn write_best_spec(folder: &RunFolder, trial: usize) -> Result<()> {
         }
         let Some(setting) = lookup_mut(&mut spec, key) else { continue };
         let name = Path::new(setting.as_str().unwrap_or_default()).file_name().unwrap_or_default().to_string_lossy();
-        let copy = format!("best-inputs/{key}-{name}");
+        let copy = format!("{stem}-inputs/{key}-{name}");
         write(&folder.path.join(&copy), blob.bytes())?;
         *setting = copy.into();
     }
     let table = toml::to_string(&without_nulls(spec.into()))
-        .map_err(|error| Error::failure(format!("cannot write best.toml: {error}")))?;
-    write(&folder.path.join("best.toml"), best_spec_comment(folder, record) + &table)
+        .map_err(|error| Error::failure(format!("cannot write {stem}.toml: {error}")))?;
+    write(&folder.path.join(format!("{stem}.toml")), best_spec_comment(folder, record) + &table)
 }
 
 /// Writes the comment at the top of `best.toml`. Under population-based training, it lists the settings of each round.

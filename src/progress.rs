@@ -11,7 +11,7 @@ use rollgrid_proto::{RunStatus, State, TrialStatus};
 
 use crate::{console, summary};
 
-/// Where standard error is no terminal, progress is written this seldom.
+/// Where standard error is no terminal, progress is written this seldom, unless ROLLGRID_PROGRESS_SECONDS says otherwise.
 const LINE_INTERVAL: Duration = Duration::from_secs(5);
 const REDRAW_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_RUNNING_TRIALS: usize = 8;
@@ -47,7 +47,7 @@ impl ProgressDisplay {
     /// Brings the display up to date with the run's latest status.
     pub fn show(&mut self, status: &RunStatus) {
         self.show_new_warnings(status);
-        if self.bar.is_none() && self.last_line_at.elapsed() < LINE_INTERVAL {
+        if self.bar.is_none() && self.last_line_at.elapsed() < line_interval() {
             return;
         }
         let Completion { share, description } =
@@ -80,6 +80,11 @@ impl Drop for ProgressDisplay {
             bar.finish_and_clear();
         }
     }
+}
+
+fn line_interval() -> Duration {
+    let seconds = std::env::var("ROLLGRID_PROGRESS_SECONDS").ok().and_then(|seconds| seconds.parse().ok());
+    seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).unwrap_or(LINE_INTERVAL)
 }
 
 fn reason_for_waiting(status: &RunStatus) -> Option<String> {
@@ -123,7 +128,7 @@ impl WatchView {
     /// Draws the run's status, unless the run has ended or was drawn a moment ago.
     pub fn show(&mut self, status: &RunStatus) {
         let is_terminal = std::io::stderr().is_terminal();
-        let interval = if is_terminal { REDRAW_INTERVAL } else { LINE_INTERVAL };
+        let interval = if is_terminal { REDRAW_INTERVAL } else { line_interval() };
         if status.state().has_ended() || self.drawn_at.is_some_and(|drawn_at| drawn_at.elapsed() < interval) {
             return;
         }

@@ -56,7 +56,7 @@ impl RunFolder {
                 .best()
                 .map(|best| best.trials[0].index as usize)
                 .ok_or_else(|| {
-                    Error::input(format!("no configuration in {shown} has succeeded on all of its seeds"))
+                    Error::input(format!("no configuration in {shown} has a rank"))
                         .help("let the sweep go on, or name a trial with --trial")
                 }),
         }

@@ -1,12 +1,15 @@
 //! Turns Ctrl-C and SIGTERM into a request to stop.
 
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use rollgrid_common::{Error, Result};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
 const INTERRUPTED: u8 = 130;
+/// Signals this close together are one request, which a parent such as the Python package has passed on as well.
+const ECHO: Duration = Duration::from_millis(500);
 
 /// Gives the exit code of a command that a signal stopped.
 pub fn interrupted() -> ExitCode {
@@ -23,7 +26,10 @@ pub fn stop_request() -> Result<impl Future<Output = ()>> {
     tokio::spawn(async move {
         tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
         if sender.send(()).is_ok() {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            let first = Instant::now();
+            while first.elapsed() < ECHO {
+                tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            }
         }
         std::process::exit(INTERRUPTED.into());
     });

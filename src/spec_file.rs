@@ -35,6 +35,7 @@ impl SpecFile {
         let maker = RecipeMaker::new(&context.registry).continuing(earlier);
         let checked = async {
             let mut table = source.table()?;
+            Spec::add_implied_tables(&mut table);
             // A fault in a setting is named before any file is read.
             maker.resolve(&table)?;
             let mut blobs = gather_files(&source, &mut table, context).await?;

@@ -73,7 +73,12 @@ impl SpecSource {
     pub fn read(arguments: SpecArguments) -> Result<Self> {
         let SpecArguments { spec: path, sets } = arguments;
         let bytes = input::read(if path.as_os_str() == "-" { Path::new("/dev/stdin") } else { &path }, MAX_SPEC_BYTES)?;
-        let (text, note) = text::decode(&bytes, None).map_err(|error| error.context(path.display()))?;
+        Self::new(path, &bytes, &sets)
+    }
+
+    /// `sets` are the values of the `--set` flags.
+    pub fn new(path: PathBuf, bytes: &[u8], sets: &[String]) -> Result<Self> {
+        let (text, note) = text::decode(bytes, None).map_err(|error| error.context(path.display()))?;
         console::notes(Vec::from_iter(note.map(|note| format!("{}: {note}", path.display()))));
         let overrides = sets.iter().map(|flag| Override::parse(flag)).collect::<Result<_>>()?;
         Ok(Self { path, text: with_plain_spaces(&text), overrides })

@@ -16,10 +16,20 @@ use crate::spec_file::SpecFile;
 use crate::{console, diagnosis};
 
 const MAX_CONFIGURATIONS: usize = 10;
+const MAX_TASKS: usize = 6;
 const MAX_FAILURES: usize = 5;
 
 pub fn to_json(status: &RunStatus) -> Value {
     Results::new(status).to_json()
+}
+
+/// Adds the fields of `more` to a run's JSON.
+pub fn to_json_with(status: &RunStatus, more: &Value) -> Value {
+    let mut json = to_json(status);
+    for (name, value) in more.as_object().into_iter().flatten() {
+        json[name] = value.clone();
+    }
+    json
 }
 
 /// Describes a run for the terminal: a sweep by its leaderboard, and any other run by its trial.
@@ -43,8 +53,10 @@ pub fn trial_counts(status: &RunStatus) -> String {
 }
 
 fn leaderboard(results: &Results<'_>) -> String {
-    let header = ["rank", "configuration", "seeds", "validation", "evaluation"].map(String::from);
-    let mut rows = vec![[&header, results.shown_metrics()].concat()];
+    let count = if results.has_tasks() { "trials" } else { "seeds" };
+    let header = ["rank", "configuration", count, "validation", "evaluation"].map(String::from);
+    let tasks: Vec<String> = results.sweep.tasks.keys().take(MAX_TASKS).cloned().collect();
+    let mut rows = vec![[&header, results.shown_metrics(), &tasks].concat()];
     for configuration in results.leaders(MAX_CONFIGURATIONS) {
         rows.push(leaderboard_row(results, configuration));
     }
@@ -52,25 +64,50 @@ fn leaderboard(results: &Results<'_>) -> String {
     let heading = format!("{} {}; trials: {}", status.id, status.state().name(), trial_counts(status));
     let table = console::table(&rows, 2);
     let verdict: String = results.verdict().iter().map(|sentence| format!("\n{sentence}")).collect();
-    format!("{heading}\n\n{table}\n\nThe {}.{verdict}", results.ranking_method())
+    let mut text = format!("{heading}\n\n{table}\n\nThe {}.{verdict}", results.ranking_method());
+    if let schedule @ [_, ..] = &results.schedule_table()[..] {
+        text += &format!("\n\nThe best trained with this schedule:\n{}", console::table(schedule, 0));
+    }
+    if let front @ [_, _, ..] = &front_table(results)[..] {
+        text += &format!("\n\n{}", console::table(front, 1));
+    }
+    text
 }
 
-fn leaderboard_row(results: &Results<'_>, configuration: &Configuration<'_>) -> Vec<String> {
+/// Lists the validation objectives of the configurations on the Pareto front, under a header.
+fn front_table(results: &Results<'_>) -> Vec<Vec<String>> {
+    let names = results.sweep.objectives().iter().map(|objective| objective.metric.clone());
+    let mut rows = vec![["on the front".to_owned()].into_iter().chain(names).collect()];
+    for trade_off in results.trade_offs().iter().filter(|trade_off| trade_off.is_on_front).take(MAX_CONFIGURATIONS) {
+        let values = trade_off.validation.iter().copied().map(rounded);
+        rows.push([describe_configuration(trade_off.configuration)].into_iter().chain(values).collect());
+    }
+    rows
+}
+
+fn describe_configuration(configuration: &Configuration<'_>) -> String {
     let mut description = configuration.label();
     for setting in configuration.settings() {
         description += &format!(" {}={}", setting.key, setting.value);
     }
-    let validation = configuration.validation();
+    description
+}
+
+fn leaderboard_row(results: &Results<'_>, configuration: &Configuration<'_>) -> Vec<String> {
+    let validation = &configuration.validation;
     let evaluation = results.evaluation(&configuration.trials);
     let mut row = vec![
         configuration.rank.map_or(configuration.state.name(), |rank| rank.to_string()),
-        description,
+        describe_configuration(configuration),
         validation.len().to_string(),
-        format_estimate(results.estimate(&validation)),
+        format_estimate(results.estimate(validation)),
         format_estimate(results.estimate(&evaluation)),
     ];
     let shown = results.shown_metrics().iter().map(|name| results.metric(configuration, name));
-    row.extend(shown.map(|estimate| estimate.map_or("-".to_owned(), |estimate| rounded(estimate.value))));
+    let by_task = results.sweep.tasks.keys().take(MAX_TASKS).map(|task| results.task_score(configuration, task));
+    row.extend(
+        shown.chain(by_task).map(|estimate| estimate.map_or("-".to_owned(), |estimate| rounded(estimate.value))),
+    );
     row
 }
 
@@ -96,12 +133,18 @@ fn describe_trial(trial: &TrialStatus) -> String {
     text
 }
 
+/// Names a trial of a sweep, as in "seed 1 of #3 on hopper".
+pub fn name_in_sweep(trial: &TrialStatus) -> String {
+    let task = trial.task.as_ref().map(|task| format!(" on {task}")).unwrap_or_default();
+    format!("seed {} of #{}{task}", trial.seed, trial.configuration)
+}
+
 /// Says on standard error why trials failed.
 pub fn report_failures(status: &RunStatus) {
     let failed: Vec<_> = status.trials.iter().filter(|trial| trial.error.is_some()).collect();
     for trial in failed.iter().take(MAX_FAILURES) {
         let name = match status.sweep {
-            Some(_) => format!("trial {} (seed {} of #{})", trial.index, trial.seed, trial.configuration),
+            Some(_) => format!("trial {} ({})", trial.index, name_in_sweep(trial)),
             None => "the trial".to_owned(),
         };
         console::report(format_args!("error: {name} failed: {}", trial.error()));
@@ -115,8 +158,9 @@ pub fn report_failures(status: &RunStatus) {
     }
 }
 
-/// Prints the result that `run` and `submit --wait` end with, and gives their exit code.
-pub fn print_result(status: &RunStatus, file: &SpecFile, context: &Context) -> Result<ExitCode> {
+/// Prints the result that `run` and `submit --wait` end with, and gives their exit code. Its JSON has the fields
+/// of `more` too.
+pub fn print_result(status: &RunStatus, file: &SpecFile, more: Value, context: &Context) -> Result<ExitCode> {
     report_failures(status);
     if let Some(count) = status.trials.iter().find_map(|trial| trial.metrics.get(EPISODES_SCORED)) {
         console::report(format_args!(
@@ -136,7 +180,7 @@ pub fn print_result(status: &RunStatus, file: &SpecFile, context: &Context) -> R
         diagnoses.extend(diagnosis::loses_to_baseline(status, file, &context.registry)?);
     }
     if context.json {
-        let mut result = to_json(status);
+        let mut result = to_json_with(status, &more);
         result["warnings"] = [&status.warnings[..], &file.env.warnings(), &diagnoses].concat().into();
         if let notes @ [_, ..] = &file.env.notes()[..] {
             result["notes"] = notes.into();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rollgrid_common::spec::Spec;
 use rollgrid_common::sweep::Sweep;
 use rollgrid_common::{Control, Error, Metrics, Purpose, Result, Spaces, Stream, text};
-use rollgrid_envs::{Aggregation, CUT_BY_MAX_STEPS, Env, EnvSnapshot, Episode, Reading, Split, Step, VecEnv};
+use rollgrid_envs::{Aggregation, CUT_BY_MAX_STEPS, Env, EnvSnapshot, Episode, Frame, Reading, Split, Step, VecEnv};
 use rollgrid_nn::Kernels;
 
 use crate::policy::{Actor, Policy};
@@ -47,7 +47,7 @@ pub(crate) fn sweep_metric(metrics: &Metrics, name: &str) -> Result<f64> {
 }
 
 /// Gives the metric that the setting `key` names.
-fn named_metric(metrics: &Metrics, key: &str, name: &str) -> Result<f64> {
+pub(crate) fn named_metric(metrics: &Metrics, key: &str, name: &str) -> Result<f64> {
     metrics.get(name).copied().ok_or_else(|| {
         Error::setting(key, format!("is {name:?}, which the validation episodes do not give"))
             .help(text::suggest(name, metrics.keys().map(String::as_str)))
@@ -65,6 +65,9 @@ pub(crate) fn check_metrics(env: &dyn Env, sweep: &Sweep) -> Result<()> {
         let act = |_: &mut [f32], actions: &mut [f32]| spaces.action.draw(&mut stream, actions);
         play_by(act, &spaces, envs, count, &Control::default())
     })?;
+    for objective in sweep.objectives() {
+        named_metric(&metrics, "sweep.objectives", &objective.metric)?;
+    }
     for name in sweep.show.iter().flatten() {
         named_metric(&metrics, "sweep.show", name)?;
     }
@@ -121,6 +124,25 @@ impl Policy {
         envs.redesign(&self.design)?;
         play_by(act, &self.spaces, &mut *envs, 1, &Control::default())?;
         Ok(steps)
+    }
+
+    /// Plays one episode, and shows `see` a frame before each step and after the last, for as long as it says to go on.
+    pub fn film(
+        &self,
+        env: &dyn Env,
+        start: &EnvSnapshot,
+        kernels: Kernels,
+        see: &mut dyn FnMut(Frame) -> Result<bool>,
+    ) -> Result<()> {
+        let mut envs = env.restore(std::slice::from_ref(start))?;
+        envs.redesign(&self.design)?;
+        let mut actor = Actor::new(&self.spaces, &self.scaler, &self.model, kernels);
+        let mut is_over = false;
+        while see(envs.render()?)? && !is_over {
+            let act = |observation: &mut [f32], action: &mut [f32], _: &[Step]| actor.act(observation, action);
+            is_over = !play_until(&|steps| steps == 1, act, &self.spaces, &mut *envs, 1, &Control::default())?;
+        }
+        Ok(())
     }
 
     fn play(&self, envs: &mut dyn VecEnv, count: usize, kernels: Kernels, control: &Control) -> Result<()> {

@@ -24,7 +24,8 @@ pub struct AlgorithmKind {
     /// Gives the defaults that depend on the task. Where several apply, the later one wins.
     pub tailorings: fn() -> Vec<Tailoring>,
     extract_warm_start: fn(&str, &Packet) -> Result<Blob>,
-    pub(crate) reformat_warm_start: fn(&Blob) -> Result<Blob>,
+    /// Writes a warm-start file again in today's format.
+    pub reformat_warm_start: fn(&Blob) -> Result<Blob>,
     resolve: fn(&Table) -> Result<Table>,
     /// Says what the algorithm would need to work with these settings and spaces, if it cannot.
     pub(crate) needs: fn(&Table, &Spaces) -> Result<Option<&'static str>>,

@@ -60,4 +60,5 @@ pub use random_play::RandomPlay;
 pub use recipe_maker::{CheckedRecipe, RecipeMaker, UsersCode};
 pub use registry::Registry;
 pub use survey::{TrialPlay, trial_play};
+pub use tailoring::has_demonstrations;
 pub use trial::{EncodedJobs, Round, Runner, Trainer, Trial};

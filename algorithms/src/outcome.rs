@@ -6,7 +6,7 @@ use rollgrid_envs::{Env, Split};
 use rollgrid_nn::Kernels;
 use serde::{Deserialize, Serialize};
 
-use crate::evaluation::{Aggregator, episode_count, held_out, score_policy, sweep_metric};
+use crate::evaluation::{Aggregator, episode_count, held_out, named_metric, score_policy, sweep_metric};
 use crate::trial::Trial;
 
 /// A finished trial's result.
@@ -19,6 +19,9 @@ pub struct Outcome {
     /// A sweep's metric on the validation episodes, if the trial is part of one.
     #[serde(default)]
     pub validation: Option<f64>,
+    /// Each of a sweep's objectives on the validation episodes, if it has several.
+    #[serde(default, skip_serializing_if = "Metrics::is_empty")]
+    pub objectives: Metrics,
 }
 
 impl Outcome {
@@ -33,10 +36,15 @@ impl Outcome {
         let Some(stop_reason) = trial.stop_reason().map(str::to_owned) else { return Ok(None) };
         let policy = trial.policy();
         let score = |split| score_policy(&policy, env, &held_out(&recipe.spec, env, split)?, kernels, control);
-        let validation = match &recipe.ranked_by {
-            Some(name) => Some(sweep_metric(&score(Split::Validation)?, name)?),
-            None => None,
-        };
+        let mut validation = None;
+        let mut objectives = Metrics::new();
+        if let Some(name) = &recipe.ranked_by {
+            let metrics = score(Split::Validation)?;
+            validation = Some(sweep_metric(&metrics, name)?);
+            for name in &recipe.objectives {
+                objectives.insert(name.clone(), named_metric(&metrics, "sweep.objectives", name)?);
+            }
+        }
         let mut metrics = score(Split::Evaluation)?;
 
         let mut online = Aggregator::new(env);
@@ -44,6 +52,6 @@ impl Outcome {
             online.add(episode);
         }
         metrics.extend(online.finish().into_iter().map(|(name, value)| (format!("online_{name}"), value)));
-        Ok(Some(Self { metrics, policy_sha256: policy.sha256()?, stop_reason, validation }))
+        Ok(Some(Self { metrics, policy_sha256: policy.sha256()?, stop_reason, validation, objectives }))
     }
 }

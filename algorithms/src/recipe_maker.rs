@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rollgrid_common::settings::Table;
 use rollgrid_common::spec::{Files, Recipe, Spec, WARM_START, algorithm_key, env_key, underlay};
-use rollgrid_common::sweep::{Point, Space, Sweep};
+use rollgrid_common::sweep::{Point, Sweep};
 use rollgrid_common::{Blob, BlobId, Error, Result, Spaces, text};
 use rollgrid_envs::Env;
 use rollgrid_nn::Kernels;
@@ -74,7 +74,7 @@ impl<'a> RecipeMaker<'a> {
             spec.algorithm.settings = self.resolve_algorithm(&spec.algorithm.id, &spec.algorithm.settings)?;
             return Ok(spec);
         };
-        for point in sweep.spaces()?.iter().flat_map(Space::probes).flatten() {
+        for point in sweep.probes()?.into_iter().flatten() {
             spec.at(&point).and_then(|table| self.resolve(&table)).map_err(|error| locate(error, sweep, &point))?;
         }
         Ok(spec)
@@ -98,7 +98,7 @@ impl<'a> RecipeMaker<'a> {
             return Ok(CheckedRecipe { recipe, env });
         };
         let mut first_env = None;
-        for points in sweep.spaces()?.iter().flat_map(Space::probes) {
+        for points in sweep.probes()? {
             self.record_defaults(&mut recipe, &Spec::parse(&spec.at(&points[0])?)?)?;
             let mut checked_sources = Vec::new();
             for point in &points {
@@ -114,7 +114,7 @@ impl<'a> RecipeMaker<'a> {
                 let draft = TrialDraft { table: &spec.at(point)?, point, env: env.as_deref(), files, kernels, code };
                 self.tailor(&mut recipe, draft).map_err(|error| locate(error, sweep, point))?;
                 let Some(env) = env else { continue };
-                if sweep.metric != "return" || sweep.show.is_some() {
+                if sweep.metric != "return" || sweep.show.is_some() || sweep.objectives.is_some() {
                     Error::catch_panic(|| check_metrics(&*env, sweep))?;
                 }
                 record_code(&mut recipe, &*env);
@@ -264,11 +264,14 @@ fn record_code(recipe: &mut Recipe, env: &dyn Env) {
 
 /// Points an error of one of a sweep's trials at the part of the spec that gave the setting.
 fn locate(error: Error, sweep: &Sweep, point: &Point) -> Error {
-    let error = error.traced(|key| sweep.place_of(point.variant.as_deref(), key));
-    match &point.variant {
-        Some(name) => error.context(format!("in the variant `{name}`")),
-        None => error,
+    let mut error = error.traced(|key| sweep.place_of(point, key));
+    if let Some(name) = &point.variant {
+        error = error.context(format!("in the variant `{name}`"));
     }
+    if let Some(name) = &point.task {
+        error = error.context(format!("on the task `{name}`"));
+    }
+    error
 }
 
 #[cfg(test)]

@@ -78,7 +78,7 @@ impl Condition {
     }
 }
 
-pub(crate) fn has_demonstrations(spec: &Spec) -> bool {
+pub fn has_demonstrations(spec: &Spec) -> bool {
     spec.algorithm.settings.get("demonstrations").is_some_and(Value::is_object)
 }
 

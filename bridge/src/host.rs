@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use rollgrid_common::spec::ENV_FILES;
+use rollgrid_common::spec::{ENV_FILES, ENV_PICKLE};
 use rollgrid_common::{Error, Result, settings, text};
 
 use crate::findings::Findings;
@@ -18,8 +19,10 @@ const REMEMBERED: usize = 256;
 
 /// How this process runs Python.
 pub struct Host {
-    /// The interpreter, if it is not `python3`.
-    program: Option<PathBuf>,
+    /// This is the interpreter.
+    program: PathBuf,
+    /// This is set if environments are made so that they can render.
+    pub(crate) renders: AtomicBool,
     pub(crate) modules: Modules,
     /// Shows Python's output, and warnings.
     pub(crate) say: fn(&str),
@@ -45,9 +48,10 @@ pub enum Modules {
 }
 
 impl Host {
-    pub fn new(program: Option<PathBuf>, modules: Modules, say: fn(&str)) -> Arc<Self> {
+    pub fn new(program: PathBuf, modules: Modules, say: fn(&str)) -> Arc<Self> {
         Arc::new(Self {
             program,
+            renders: AtomicBool::new(false),
             modules,
             say,
             said: Mutex::default(),
@@ -57,6 +61,11 @@ impl Host {
         })
     }
 
+    /// Makes every environment from now on with `render_mode = "rgb_array"`.
+    pub fn enable_rendering(&self) {
+        self.renders.store(true, Ordering::SeqCst);
+    }
+
     /// Lets every Python close its environments, and waits for that. No further one starts.
     pub fn shut_down(&self) {
         self.groups.end_all();
@@ -64,7 +73,7 @@ impl Host {
     }
 
     pub(crate) fn start_python(&self) -> Result<Process> {
-        Process::start(self.program.as_deref().unwrap_or("python3".as_ref()), &self.groups, self.say)
+        Process::start(&self.program, &self.groups, self.say)
     }
 
     pub(crate) fn is_shutting_down(&self) -> bool {
@@ -73,8 +82,11 @@ impl Host {
 
     /// Refuses settings that name a module which this process may not load.
     pub(crate) fn permit(&self, settings: &Settings) -> Result<()> {
-        if matches!(self.modules, Modules::Only(_)) && !settings.files.is_empty() {
-            let error = Error::setting(ENV_FILES, "sends code, which this worker may not run");
+        let sent_code = [(ENV_FILES, !settings.files.is_empty()), (ENV_PICKLE, settings.pickle.is_some())];
+        if let Some((key, _)) = sent_code.iter().find(|(_, is_sent)| *is_sent)
+            && matches!(self.modules, Modules::Only(_))
+        {
+            let error = Error::setting(key, "sends code, which this worker may not run");
             return Err(error.help("start workers with `--allow-code`"));
         }
         self.permit_name("env.name", &settings.name)?;

@@ -2,10 +2,11 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use rollgrid_common::spec::{Code, ENV_FILES, Files};
-use rollgrid_common::{Error, Result};
+use rollgrid_common::spec::{Code, ENV_FILES, ENV_PICKLE, Files};
+use rollgrid_common::{Blob, Error, Result};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -24,6 +25,8 @@ pub(crate) struct Launcher {
     code: Option<Code>,
     /// This is present if the run has `env.files`.
     shipped: Option<Arc<ShippedFiles>>,
+    /// This is present if the run has `env.pickle`.
+    pickle: Option<Blob>,
     /// How long one answer may take.
     pub patience: Duration,
 }
@@ -35,8 +38,9 @@ impl Launcher {
             Some(archive) => Some(host.copies.unpack(archive)?),
             None => return Err(Error::setting(ENV_FILES, "names files that were not uploaded")),
         };
+        let pickle = files.blobs().get(ENV_PICKLE).filter(|_| settings.pickle.is_some()).cloned();
         let patience = Duration::from_secs_f64(PATIENCE * stall_seconds);
-        Ok(Self { host, settings, code: files.code().cloned(), shipped, patience })
+        Ok(Self { host, settings, code: files.code().cloned(), shipped, pickle, patience })
     }
 
     /// The folder that Python runs in. A worker of a cluster never opens one that a run names.
@@ -50,10 +54,9 @@ impl Launcher {
 
     /// Describes the settings and the files that Python is started with. Launchers with the same behave alike.
     pub fn subject(&self) -> String {
-        match &self.shipped {
-            Some(shipped) => json!([self.settings, shipped.archive]).to_string(),
-            None => json!([self.settings, self.folder()]).to_string(),
-        }
+        let archive = self.shipped.as_ref().map(|shipped| shipped.archive);
+        let folder = self.folder().filter(|_| archive.is_none());
+        json!([self.settings, archive, folder, self.pickle.as_ref().map(Blob::id)]).to_string()
     }
 
     /// Starts a process, which then loads the user's code. `description` is what an earlier process said of the spaces.
@@ -69,10 +72,12 @@ impl Launcher {
         let files: Vec<_> = self.code.iter().flat_map(|code| code.files.keys()).collect();
         let request = json!({
             "settings": settings, "folder": self.folder(), "modules": modules, "only_these": only_these, "files": files,
-            "description": description,
+            "description": description, "renders": self.host.renders.load(Ordering::SeqCst),
         });
         let mut process = self.host.start_python().map_err(Fault::Failed)?;
-        process.send(Request::Load, &[request.to_string().as_bytes()])?;
+        // The JSON has no line break, so any pickle can follow it on the next line.
+        let pickle = self.pickle.as_ref().map_or(&[][..], |pickle| pickle.bytes());
+        process.send(Request::Load, &[request.to_string().as_bytes(), b"\n", pickle])?;
         Ok(process)
     }
 

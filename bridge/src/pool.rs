@@ -103,6 +103,14 @@ impl Pool {
         Ok(())
     }
 
+    /// Gives an instance's present frame, after its width, its height and its frames a second, each in four bytes.
+    pub fn render(&mut self, instance: u32) -> Result<&[u8], Fault> {
+        let (process, number) = if self.isolation == Isolation::Process { (instance, 0) } else { (0, instance) };
+        let process = &mut self.processes[process as usize];
+        process.send(Request::Render, &[&number.to_ne_bytes()])?;
+        process.receive(self.launcher.patience)
+    }
+
     /// Adds one process's answer, which is for these `rows` of the whole request.
     fn receive(
         &mut self,

@@ -28,8 +28,8 @@ macro_rules! modules {
 
 /// The name and the source of each module of the other side, after those that it imports.
 const MODULES: &[[&str; 2]] = &modules!(
-    "errors" "spaces" "pictures" "observations" "actions" "masks" "wrappers" "instance" "seeding" "adapters" "loading"
-    "diagnosis" "server"
+    "errors" "spaces" "pictures" "observations" "actions" "masks" "wrappers" "instance" "seeding" "adapters" "unpickling"
+    "rendering" "loading" "diagnosis" "server"
 );
 /// The modules travel in a variable, to keep them out of process listings.
 const LAUNCH: &str = r#"import sys
@@ -66,6 +66,7 @@ pub(crate) enum Request {
     Step,
     Report,
     FindLearningWrapper,
+    Render,
 }
 
 pub(crate) enum Fault {

@@ -1,6 +1,6 @@
 //! The `[env]` table of `gymnasium`.
 
-use rollgrid_common::settings::Table;
+use rollgrid_common::settings::{FileName, Table};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +21,9 @@ pub(crate) struct Settings {
     /// of them, and a worker of a cluster needs `--allow-code`.
     #[schemars(length(max = 10_000))]
     pub files: Vec<String>,
+    /// Classes and functions that the Python package has pickled, which the spec names as `pickled:NAME`. A worker of a
+    /// cluster needs `--allow-code`.
+    pub pickle: Option<FileName>,
     /// Wrappers to put around it, the innermost first. Each is the name of one of Gymnasium's, or `module:Wrapper`, or a
     /// table with such a `name` and its `kwargs`.
     #[schemars(length(max = 64))]
@@ -49,6 +52,7 @@ impl Default for Settings {
             name: "CartPole-v1".to_owned(),
             kwargs: Table::new(),
             files: Vec::new(),
+            pickle: None,
             wrappers: Vec::new(),
             max_steps: DEFAULT_MAX_STEPS,
             masks: true,

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use rollgrid_common::{Error, Metrics, Result, text};
-use rollgrid_envs::{CUT_BY_MAX_STEPS, EnvSnapshot, Episode, Step, VecEnv, check_action};
+use rollgrid_envs::{CUT_BY_MAX_STEPS, EnvSnapshot, Episode, Frame, Step, VecEnv, check_action};
 
 use crate::findings::{Findings, Habits};
 use crate::launcher::Launcher;
@@ -340,6 +340,19 @@ impl VecEnv for PythonVecEnv {
             (None, _) => {}
         }
         metrics
+    }
+
+    fn render(&mut self) -> Result<Frame> {
+        let mut frame = Frame::default();
+        let render = |all: &mut Members, group: &[usize], pool: &mut Pool| {
+            let Some(instance) = all.members[0].instance.filter(|_| group.contains(&0)) else { return Ok(()) };
+            let (header, pixels) = pool.render(instance)?.split_at(12);
+            let [width, height, rate]: [u32; 3] = bytemuck::pod_read_unaligned(header);
+            frame = Frame { width, height, per_second: f32::from_bits(rate).into(), pixels: pixels.to_vec() };
+            Ok(())
+        };
+        self.0.get_mut().for_groups(|_| true, render)?;
+        Ok(frame)
     }
 
     fn save(&self, env_index: usize) -> Result<EnvSnapshot> {

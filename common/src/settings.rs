@@ -73,6 +73,21 @@ pub fn to_table(settings: &impl Serialize) -> Table {
     }
 }
 
+/// Lists each value that is neither a table nor null under its dotted key.
+pub fn flatten(table: &Table) -> Table {
+    let mut flat = Table::new();
+    for (name, value) in table {
+        match value {
+            Value::Object(inner) => {
+                flat.extend(flatten(inner).into_iter().map(|(key, value)| (join(name, &key), value)))
+            }
+            Value::Null => {}
+            _ => drop(flat.insert(name.clone(), value.clone())),
+        }
+    }
+    flat
+}
+
 /// The dotted path of `name` within the table at `key`.
 pub fn join(key: &str, name: &str) -> String {
     if key.is_empty() { name.to_owned() } else { format!("{key}.{name}") }

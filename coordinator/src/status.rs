@@ -1,6 +1,7 @@
 //! The messages that tell users of a run.
 
 use rollgrid_algorithms::Progress;
+use rollgrid_common::sweep::Scheduler;
 use rollgrid_proto::{self as proto, RunStatus, RunSummary, SweepStatus, TrialStatus};
 
 use crate::state::{Run, State};
@@ -46,7 +47,10 @@ fn reason_for_waiting(state: &State, run: &Run) -> Option<String> {
         return Some(format!("waiting for the store: {cause}"));
     }
     if run.recipe.ships_code() && state.scheduler.slots_for_code() == 0 {
-        return Some("waiting for a worker that was started with `--allow-code`, which `env.files` needs".to_owned());
+        return Some(
+            "waiting for a worker that was started with `--allow-code`, which `env.files` and `env.pickle` need"
+                .to_owned(),
+        );
     }
     if state.scheduler.slots() == 0 {
         return Some("waiting for a worker".to_owned());
@@ -105,5 +109,19 @@ fn trial_status(run: &Run, index: usize) -> TrialStatus {
         params_json: serde_json::to_string(&member.point().params).unwrap_or_default(),
         validation: member.scores.iter().copied().chain(latest_score).collect(),
         is_confirmation: member.is_confirmation,
+        task: member.point().task.clone(),
+        objectives: final_outcome.map(|outcome| outcome.objectives.clone()).unwrap_or_default(),
+        schedule_json: schedule_json(run, index).unwrap_or_default(),
     }
+}
+
+/// A configuration's trials share their schedule, which may be long, so only the first carries it.
+fn schedule_json(run: &Run, index: usize) -> Option<String> {
+    let member = &run.stored.trials[index].member;
+    let is_first = index == 0 || run.stored.trials[index - 1].member.configuration != member.configuration;
+    if !is_first || run.recipe.spec.sweep.as_ref()?.scheduler != Scheduler::Pbt {
+        return None;
+    }
+    let rounds: Vec<_> = member.course.iter().map(|(stage, point)| (stage, &point.params)).collect();
+    serde_json::to_string(&rounds).ok()
 }

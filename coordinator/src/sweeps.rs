@@ -61,6 +61,10 @@ impl Trials for PlannerView<'_> {
         let score = record.outcome().and_then(|outcome| outcome.validation);
         score.map_or(Standing::Pending, Standing::Scored)
     }
+
+    fn objective(&self, trial: u32, metric: &str) -> Option<f64> {
+        self.records[trial as usize].outcome()?.objectives.get(metric).copied()
+    }
 }
 
 /// Asks the planner for its next steps, and notes whether the run is complete.

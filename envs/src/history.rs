@@ -170,6 +170,10 @@ impl VecEnv for StackedVecEnv {
         fn metrics(&self, env_index: usize) -> Metrics;
     }
 
+    fn render(&mut self) -> Result<crate::Frame> {
+        self.plain.render()
+    }
+
     fn observe(&self, envs: Range<usize>, observations: &mut [f32]) -> Result<()> {
         let Stacker { plain, stacked, .. } = &*self.stacker;
         let mut plain_observations = self.plain_observations.borrow_mut();

@@ -28,7 +28,7 @@ pub use environment::{Aggregation, Controller, Environment, Episode, Reading, Sp
 pub use kind::EnvKind;
 pub use no_env::NoEnv;
 pub use snapshot::EnvSnapshot;
-pub use vec_env::{CUT_BY_MAX_STEPS, Capacity, Decide, Env, OPTIMUM, Survey, VecEnv};
+pub use vec_env::{CUT_BY_MAX_STEPS, Capacity, Decide, Env, Frame, OPTIMUM, Survey, VecEnv};
 
 /// The environments that come with rollgrid.
 pub fn builtin() -> Vec<EnvKind> {

@@ -52,6 +52,17 @@ pub struct Survey {
     pub isolation: Option<String>,
 }
 
+/// A picture of an environment, for people to look at.
+#[derive(Clone, Default)]
+pub struct Frame {
+    pub width: u32,
+    pub height: u32,
+    /// A video shows this many frames a second.
+    pub per_second: f64,
+    /// This has red, green and blue for each pixel, row by row.
+    pub pixels: Vec<u8>,
+}
+
 /// An [`Environment`](crate::Environment) without its type. It holds no episode; a [`VecEnv`] does.
 pub trait Env: Send + Sync {
     fn spaces(&self) -> Spaces;
@@ -166,6 +177,12 @@ pub trait VecEnv: Send {
     fn metrics(&self, env_index: usize) -> Metrics;
 
     fn save(&self, env_index: usize) -> Result<EnvSnapshot>;
+
+    /// Draws the first environment as it is now.
+    fn render(&mut self) -> Result<Frame> {
+        Err(Error::input("only a `gymnasium` environment can render, and this one is built in")
+            .help("leave out --video; for an energy environment, `rollgrid report` plots what the policy does"))
+    }
 
     /// Gives the first environment's readings before each step since the last call. None are kept before the first.
     fn readings(&mut self) -> Vec<Vec<Reading>> {

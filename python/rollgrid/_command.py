@@ -1,18 +1,23 @@
 """Calls the binary, and reads its JSON."""
 
+import contextlib
+import importlib.metadata
 import json
 import os
 import shutil
+import site
 import subprocess
 import sys
-from collections.abc import Mapping
+import tempfile
+import threading
+from pathlib import Path
 from typing import Any
 
-import tomli_w
+from ._progress import Relay
 
 StrPath = str | os.PathLike[str]
-Spec = StrPath | Mapping[str, Any]
 BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 class RollgridError(Exception):
@@ -23,55 +28,68 @@ class InputError(RollgridError, ValueError):
     """A spec, a file or an argument is unusable."""
 
 
-def call(
-    *arguments: StrPath,
-    spec: Spec | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    timeout: float | None = None,
-    progress: bool = False,
-) -> dict[str, Any]:
-    """A run that fails is a result, with its state and its cause, and not an error."""
-    wanted = os.environ.get("ROLLGRID_BINARY", "rollgrid")
+def installed_binary() -> str | None:
+    """Gives the command that was installed with this package, if it came with one."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files("rollgrid") or ():
+            if file.name == "rollgrid" and Path(file.locate()).is_file():
+                return os.fspath(file.locate())
+    # `pip install --target` records another place than it uses.
+    return shutil.which("rollgrid", path=Path(__file__).parents[1] / "bin")
+
+
+def find_binary() -> str:
+    wanted = os.environ.get("ROLLGRID_BINARY") or installed_binary() or "rollgrid"
     if not (binary := shutil.which(wanted)):
         raise RollgridError(f"there is no program {wanted!r}; install rollgrid, or set ROLLGRID_BINARY to its path")
-    command, text = [binary, "--json", *(os.fspath(argument) for argument in arguments)], ""
-    command += [f"--set={key}={inline(value)}" for key, value in (overrides or {}).items()]
-    if isinstance(spec, Mapping):
-        command, text = [*command, "-"], tomli_w.dumps(plain(spec))
-    elif spec is not None:
-        command += ["--", os.fspath(spec)]
-    # The caller's own Python has the packages that its environments need.
+    return binary
+
+
+def child_environment() -> dict[str, str]:
+    """Environments run in the caller's own Python, and can import what the caller can."""
     env = {"ROLLGRID_PYTHON": sys.executable, **os.environ}
-    stderr = None if progress else subprocess.PIPE
-    try:
-        done = subprocess.run(
-            command, input=text, stdout=subprocess.PIPE, stderr=stderr, encoding="utf-8", env=env, timeout=timeout
-        )
-    except subprocess.TimeoutExpired:
-        raise TimeoutError(f"the run has not ended after {timeout} s, and goes on") from None
-    result: dict[str, Any] = json.loads(done.stdout or "{}")
-    if done.returncode != 0 and "state" not in result:
-        message = result.get("error") or done.stderr or f"rollgrid ended with code {done.returncode}"
-        raise (InputError if done.returncode == BAD_INPUT else RollgridError)(message)
+    if env["ROLLGRID_PYTHON"] == sys.executable:
+        libraries = (os.path.join(sys.prefix, "lib"), os.path.join(sys.base_prefix, "lib"), site.getusersitepackages())
+        own_paths = [os.path.abspath(path) for path in sys.path if not path.startswith(libraries)]
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [*own_paths, env.get("PYTHONPATH")]))
+    return env
+
+
+def call(*arguments: StrPath, text: str = "", timeout: float | None = None, progress: bool = False) -> dict[str, Any]:
+    """Runs a command with `text` as its input. A run that fails is a result, with its state and cause, and no error."""
+    command = [find_binary(), "--json", *(os.fspath(argument) for argument in arguments)]
+    relay = Relay(is_shown=progress)
+    with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as answer:
+        given.write(text.encode())
+        given.seek(0)
+        stderr = subprocess.PIPE if relay.is_needed else None
+        env = relay.variables() | child_environment()
+        with subprocess.Popen(command, stdin=given, stdout=answer, stderr=stderr, env=env) as child:
+            listener = threading.Thread(target=relay.pass_on, args=[child.stderr or ()], daemon=True)
+            listener.start()
+            try:
+                wait_for(child, timeout)
+            finally:
+                listener.join()
+        answer.seek(0)
+        result: dict[str, Any] = json.loads(answer.read() or "{}")
+    if child.returncode == INTERRUPTED:
+        raise KeyboardInterrupt
+    if child.returncode != 0 and "state" not in result:
+        message = result.get("error") or relay.last_lines() or f"rollgrid ended with code {child.returncode}"
+        raise (InputError if child.returncode == BAD_INPUT else RollgridError)(message)
     return result
 
 
-def plain(value: Any) -> Any:
-    """Without paths, NumPy values and keys that are None, which TOML has no form for."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def inline(value: Any) -> str:
-    """A TOML value on one line; nothing, for None, which restores a default."""
-    value = plain(value)
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{inline(key)} = {inline(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(inline, value)) + "]"
-    return "" if value is None else tomli_w.dumps({"value": value}).removeprefix("value = ").strip()
+def wait_for(child: subprocess.Popen[bytes], timeout: float | None) -> None:
+    """On Ctrl-C, the child may write its checkpoints first. A second one does not wait for that."""
+    try:
+        child.wait(timeout)
+    except subprocess.TimeoutExpired:
+        raise TimeoutError(f"the run has not ended after {timeout} s, and goes on") from None
+    except KeyboardInterrupt:
+        child.terminate()
+        child.wait()
+        raise
+    finally:
+        child.kill()

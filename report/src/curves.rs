@@ -39,9 +39,14 @@ fn curve(history: &History, column: usize) -> Curve {
     points
 }
 
-/// Gives the learning curve of each seed that has one. None of them is empty.
-fn seed_curves(configuration: &Configuration<'_>, histories: &BTreeMap<u32, History>) -> Vec<Curve> {
-    let histories = configuration.trials.iter().filter_map(|trial| histories.get(&trial.index));
+/// Gives the learning curve on `task` of each seed that has one. None of them is empty.
+fn seed_curves(
+    configuration: &Configuration<'_>,
+    task: Option<&str>,
+    histories: &BTreeMap<u32, History>,
+) -> Vec<Curve> {
+    let trials = configuration.trials.iter().filter(|trial| trial.task.as_deref() == task);
+    let histories = trials.filter_map(|trial| histories.get(&trial.index));
     histories.map(|history| curve(history, RETURN_COLUMN)).filter(|curve| !curve.is_empty()).collect()
 }
 
@@ -96,11 +101,28 @@ fn add_mean_curve(chart: &mut Chart, class: &str, curve: &[MeanReturn]) {
 
 /// Plots the training return of the leading configurations. `histories` is keyed by trial index.
 pub(crate) fn learning_section(results: &Results<'_>, histories: &BTreeMap<u32, History>) -> Markup {
+    let tasks = results.sweep.task_names();
+    let charts: Vec<_> = tasks.iter().filter_map(|task| learning_chart(results, task.as_deref(), histories)).collect();
+    if charts.is_empty() {
+        return html! {};
+    }
+    html! {
+        section #curves {
+            h2 { "Learning curves" }
+            @if results.is_sweep() { p.muted { "The mean over seeds, with its 95% interval." } }
+            div class=[(charts.len() > 2).then_some("multiples")] { @for chart in &charts { (chart) } }
+        }
+    }
+}
+
+/// Draws the curves of one task, if it has any.
+fn learning_chart(results: &Results<'_>, task: Option<&str>, histories: &BTreeMap<u32, History>) -> Option<Markup> {
     let charted = results.charted();
-    let curves: Vec<Vec<Curve>> = charted.iter().map(|configuration| seed_curves(configuration, histories)).collect();
+    let curves: Vec<Vec<Curve>> =
+        charted.iter().map(|configuration| seed_curves(configuration, task, histories)).collect();
     let lengths: Vec<f64> = curves.iter().flatten().map(|curve| last_steps(curve)).collect();
     if lengths.is_empty() {
-        return html! {};
+        return None;
     }
     // Algorithms can differ a hundredfold in the steps that they take.
     let longest = lengths.iter().copied().fold(0.0, f64::max);
@@ -122,13 +144,8 @@ pub(crate) fn learning_section(results: &Results<'_>, histories: &BTreeMap<u32, 
             chart.add_to_legend(&class, charted[index].label());
         }
     }
-    html! {
-        section #curves {
-            h2 { "Learning curves" }
-            @if results.is_sweep() { p.muted { "The mean over seeds, with its 95% interval." } }
-            (chart.draw("Training return", "by environment steps", 260))
-        }
-    }
+    let title = task.map_or("Training return".to_owned(), |task| format!("Training return on {task}"));
+    Some(chart.draw(&title, "by environment steps", 260))
 }
 
 /// Plots each of one trial's diagnostics in a small chart of its own.

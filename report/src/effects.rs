@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 use rollgrid_common::sweep::{Domain, Scheduler};
 use rollgrid_proto::TrialStatus;
+use rollgrid_sweep::Score;
 use rollgrid_sweep::statistics::{quantile, ranks};
 use serde_json::Value;
 
@@ -56,7 +57,7 @@ pub(crate) fn effects_section(results: &Results<'_>) -> Markup {
             section #effects {
                 h2 { "Effects of the settings" }
                 p.muted {
-                    "Validation " (results.sweep.metric) @if at_first_rung { " at the first rung" }
+                    "Validation " (results.score_name()) @if at_first_rung { " at the first rung" }
                     ". A dot is a trial, and the line joins medians. The share is of the variance of the trials' ranks."
                 }
                 .multiples { @for plot in plots.iter().take(MAX_PLOTS) { (plot.markup) } }
@@ -69,8 +70,9 @@ pub(crate) fn effects_section(results: &Results<'_>) -> Markup {
 /// Lists the trials that were scored on the same budget, in the order of their indices.
 fn scored_trials<'a>(results: &Results<'a>, at_first_rung: bool) -> Vec<ScoredTrial<'a>> {
     let mut trials = Vec::new();
+    let mut scores = Vec::new();
     for configuration in &results.configurations {
-        let is_scored = configuration.rank.is_some() || (at_first_rung && !configuration.validation().is_empty());
+        let is_scored = configuration.rank.is_some() || (at_first_rung && !configuration.validation.is_empty());
         if !is_scored {
             continue;
         }
@@ -78,8 +80,12 @@ fn scored_trials<'a>(results: &Results<'a>, at_first_rung: bool) -> Vec<ScoredTr
             let score = if at_first_rung { status.validation.first() } else { status.validation.last() };
             if let Some(&score) = score {
                 trials.push(ScoredTrial { status, params: params(status), score });
+                scores.push(Score::new(&results.sweep, status.task.as_deref(), score));
             }
         }
+    }
+    for (trial, normalised) in trials.iter_mut().zip(results.scale.clone().fitted(&scores).normalise(&scores)) {
+        trial.score = normalised;
     }
     trials.sort_by_key(|trial| trial.status.index);
     trials
@@ -92,14 +98,14 @@ fn plots(results: &Results<'_>, trials: &[ScoredTrial<'_>]) -> Vec<Plot> {
         trials.iter().map(|trial| Sample { value: trial.status.variant.clone().into(), score: trial.score }).collect();
     let mut plots = Vec::from_iter(plot("variant", &variants, &variant_samples));
     for space in results.sweep.spaces().unwrap_or_default() {
-        for (key, domain) in &space.domains {
+        for entry in &space.entries {
             let samples: Vec<Sample> = trials
                 .iter()
                 .filter(|trial| trial.status.variant == space.variant)
-                .filter_map(|trial| Some(Sample { value: trial.params.get(key)?.clone(), score: trial.score }))
+                .filter_map(|trial| Some(Sample { value: entry.value_in(&trial.params)?.clone(), score: trial.score }))
                 .collect();
-            let title = space.variant.as_ref().map_or(key.clone(), |variant| format!("{variant}: {key}"));
-            plots.extend(plot(&title, domain, &samples));
+            let title = space.variant.as_ref().map_or(entry.title(), |variant| format!("{variant}: {}", entry.title()));
+            plots.extend(plot(&title, &entry.domain, &samples));
         }
     }
     plots
@@ -144,7 +150,7 @@ impl<'a> Binning<'a> {
         if let Some(categories) = self.categories {
             return Axis::categorical(&categories.iter().map(format_value).collect::<Vec<_>>());
         }
-        let scale = if matches!(self.domain, Domain::LogUniform(_)) { Scale::Log } else { Scale::Linear };
+        let scale = if self.domain.is_logarithmic() { Scale::Log } else { Scale::Linear };
         Axis::fit(samples.iter().map(|sample| self.x(&sample.value)), scale, 0.04)
     }
 }

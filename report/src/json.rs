@@ -9,7 +9,7 @@ use crate::results::{Configuration, Results, RunnerUp, params};
 
 fn trial_json(trial: &TrialStatus) -> Value {
     let progress = trial.progress.unwrap_or_default();
-    json!({
+    let mut object = json!({
         "index": trial.index,
         "configuration": trial.configuration,
         "variant": trial.variant,
@@ -27,7 +27,11 @@ fn trial_json(trial: &TrialStatus) -> Value {
         "stop_reason": trial.stop_reason,
         "waiting_for": trial.waiting_for,
         "error": trial.error,
-    })
+    });
+    if let Some(task) = &trial.task {
+        object["task"] = task.as_str().into();
+    }
+    object
 }
 
 /// Adds the fields `NAME`, `NAME_low` and `NAME_high` to a JSON object. Whatever is unknown is null.
@@ -71,9 +75,13 @@ impl Results<'_> {
         run["trials"] = status.trials.iter().filter(|trial| !trial.is_confirmation).map(trial_json).collect();
         if self.is_sweep() {
             run["metric"] = self.sweep.metric.clone().into();
+            run["failed_trials"] = self.failed_trials().into();
             run["configurations"] =
                 self.configurations.iter().map(|configuration| self.configuration_json(configuration)).collect();
             run["best"] = self.best().map(|best| self.best_json(best)).into();
+            if !self.sweep.objectives().is_empty() {
+                self.add_objectives(&mut run);
+            }
         }
         run
     }
@@ -85,13 +93,30 @@ impl Results<'_> {
             "variant": configuration.variant(),
             "params": params(configuration.trials[0]),
             "state": configuration.state.name(),
-            "validation": summary_json(&configuration.validation()),
+            "validation": summary_json(&configuration.validation),
             "evaluation": summary_json(&self.evaluation(&configuration.trials)),
         });
         for name in self.shown_metrics() {
             object["metrics"][name] = self.metric(configuration, name).map(|estimate| estimate.value).into();
         }
+        for task in self.sweep.tasks.keys() {
+            object["tasks"][task] = self.task_score(configuration, task).map(|estimate| estimate.value).into();
+        }
         object
+    }
+
+    /// Gives each ranked configuration its objectives, and the run its Pareto front.
+    fn add_objectives(&self, run: &mut Value) {
+        let trade_offs = self.trade_offs();
+        for trade_off in &trade_offs {
+            let Some(rank) = trade_off.configuration.rank else { continue };
+            let object = &mut run["configurations"][rank - 1];
+            let names = self.sweep.objectives().iter().map(|objective| objective.metric.as_str());
+            object["objectives"] = names.zip(trade_off.validation.iter().copied()).collect();
+            object["is_pareto_optimal"] = trade_off.is_on_front.into();
+        }
+        let front = trade_offs.iter().filter(|trade_off| trade_off.is_on_front);
+        run["pareto_front"] = front.map(|trade_off| trade_off.configuration.number).collect();
     }
 
     fn best_json(&self, best: &Configuration<'_>) -> Value {
@@ -99,6 +124,13 @@ impl Results<'_> {
         object["confirmation"] = summary_json(&self.evaluation(&best.confirmations));
         object["confirmation"]["trials"] = best.confirmations.iter().copied().map(trial_json).collect();
         object["against_next"] = self.runner_up().map(runner_up_json).into();
+        let schedule = self.schedule(best);
+        if !schedule.is_empty() {
+            let entries = schedule.iter();
+            object["schedule"] = entries
+                .map(|it| json!({ "round": it.round, "from_share": it.from_share, "params": it.params }))
+                .collect();
+        }
         object
     }
 }

@@ -15,7 +15,7 @@ pub(crate) fn document(title: &str, reloads: bool, body: Markup) -> String {
             head {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:";
+                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:; media-src data:";
                 @if reloads { meta http-equiv="refresh" content=(RELOAD_SECONDS); }
                 link rel="icon" href="data:,";
                 title { (title) }

@@ -9,7 +9,7 @@ use crate::chart::colour;
 use crate::layout::badge;
 use crate::results::{Configuration, Results};
 
-const MAX_CONFIGURATIONS: usize = 20;
+pub(crate) const MAX_CONFIGURATIONS: usize = 20;
 
 /// Lists a configuration's swept settings.
 pub(crate) fn setting_labels(configuration: &Configuration<'_>) -> Markup {
@@ -17,7 +17,7 @@ pub(crate) fn setting_labels(configuration: &Configuration<'_>) -> Markup {
 }
 
 /// Writes an estimate, with its interval in small print.
-fn estimate_cell(estimate: Option<Estimate>) -> Markup {
+pub(crate) fn estimate_cell(estimate: Option<Estimate>) -> Markup {
     html! {
         @if let Some(estimate) = estimate {
             (rounded(estimate.value))
@@ -52,7 +52,7 @@ fn probability_of_beating_best(results: &Results<'_>, configuration: &Configurat
 pub(crate) fn leaderboard_section(results: &Results<'_>) -> Markup {
     let charted = results.charted();
     let shown = results.leaders(MAX_CONFIGURATIONS);
-    let scores: Vec<_> = shown.iter().map(|configuration| results.estimate(&configuration.validation())).collect();
+    let scores: Vec<_> = shown.iter().map(|configuration| results.estimate(&configuration.validation)).collect();
     let bounds = scores.iter().flatten().flat_map(|score| score.interval.unwrap_or([score.value; 2]));
     let axis = Axis::fit(bounds, Scale::Linear, 0.05);
     html! {
@@ -61,7 +61,7 @@ pub(crate) fn leaderboard_section(results: &Results<'_>) -> Markup {
             p.muted { "The " (results.ranking_method()) ". The evaluation episodes had no part in the ranking." }
             .scroll { table {
                 thead { tr {
-                    th.number { "Rank" } th { "Configuration" } th.number.wide { "Seeds" } th.number { "Validation" }
+                    th.number { "Rank" } th { "Configuration" } th.number.wide { @if results.has_tasks() { "Trials" } @else { "Seeds" } } th.number { "Validation" }
                     th.wide {} th.number { "Evaluation" }
                     @for name in results.shown_metrics() { th.number { (name) } }
                     th.number.wide title="The probability that a seed of it beats a seed of the first" { "Beats first" }
@@ -73,7 +73,7 @@ pub(crate) fn leaderboard_section(results: &Results<'_>) -> Markup {
                         @if configuration.rank.is_none() { (badge(configuration.state)) " " }
                         (setting_labels(configuration))
                     }
-                    td.number.wide { (configuration.validation().len()) }
+                    td.number.wide { (configuration.validation.len()) }
                     td.number { (estimate_cell(score)) }
                     td.wide.forest { @if let Some(score) = score {
                         (forest_mark(score, &axis, &curve_colour(&charted, configuration)))

@@ -15,8 +15,12 @@ use crate::curves::{average_day_section, diagnostics_section, dispatch_section, 
 use crate::effects::effects_section;
 use crate::layout::{ROWS, Tile, badge, document, tiles};
 use crate::leaderboard::{leaderboard_section, setting_labels};
+use crate::pareto::pareto_section;
 use crate::results::Results;
 use crate::saving::saving_section;
+use crate::schedule::schedule_section;
+use crate::tasks::tasks_section;
+use crate::video::{Video, video_section};
 
 const MAX_CAUSES: usize = 10;
 
@@ -34,6 +38,7 @@ pub struct Extras {
     pub average_day: Vec<Vec<Reading>>,
     /// The policy is compared with the baselines by this metric.
     pub merit: &'static str,
+    pub videos: Vec<Video>,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
@@ -60,11 +65,14 @@ pub fn run_page(results: &Results<'_>, extras: &Extras) -> String {
             @for note in &extras.notes { p.muted { "Note: " (note) "." } }
         }
         @if results.is_sweep() { (leaderboard_section(results)) }
-        (saving_section(results, &extras.baselines))
+        (pareto_section(results))
+        (schedule_section(results))
+        @if results.has_tasks() { (tasks_section(results)) } @else { (saving_section(results, &extras.baselines)) }
+        (video_section(&extras.videos))
         (average_day_section(&extras.average_day))
         (learning_section(results, &extras.histories))
         (dispatch_section(&extras.dispatch, &policy_name))
-        (scores_section(results, &extras.baselines))
+        @if !results.has_tasks() { (scores_section(results, &extras.baselines)) }
         @if results.is_sweep() {
             (effects_section(results))
         } @else if let Some(history) = extras.histories.get(&0) {
@@ -176,7 +184,7 @@ fn failures_section(results: &Results<'_>) -> Markup {
                     @let configuration = results.configurations.iter().find(|other| other.number == example.configuration);
                     p {
                         b { (grouped(trials.len() as u64)) @if trials.len() == 1 { " trial: " } @else { " trials, such as " } }
-                        "seed " (example.seed)
+                        "seed " (example.seed) @if let Some(task) = &example.task { " on " (task) }
                         @if let Some(configuration) = configuration.filter(|_| results.is_sweep()) {
                             " of " (configuration.label()) " " (setting_labels(configuration))
                         }
@@ -210,7 +218,7 @@ fn trials_section(trials: &[TrialStatus]) -> Markup {
                     @let progress = trial.progress.unwrap_or_default();
                     tr {
                         td.number { (trial.index) }
-                        td.wide { "#" (trial.configuration) " " (trial.variant()) }
+                        td.wide { "#" (trial.configuration) " " (trial.variant()) " " (trial.task()) }
                         td.number.wide { (trial.seed) }
                         td { (badge(trial.state())) @if let Some(device) = &trial.waiting_for { " waiting for " (device) } }
                         td.number { (compact(progress.steps as f64)) }

@@ -1,12 +1,15 @@
 //! A run's trials, grouped into configurations and ranked.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use rollgrid_common::sweep::{Goal, Statistic, Sweep};
+use rollgrid_common::sweep::{Params, Statistic, Sweep};
 use rollgrid_common::text::rounded;
 use rollgrid_proto::{RunStatus, State, TrialStatus};
 use rollgrid_sweep::statistics::{self, Comparison, Estimate};
+use rollgrid_sweep::{Scale, Score};
 use serde_json::Value;
+
+use crate::ranking::{self, Ranking};
 
 /// The chart of learning curves shows this many of the leading configurations at most.
 const MAX_CHARTED_CONFIGURATIONS: usize = 6;
@@ -20,18 +23,25 @@ pub struct Results<'a> {
     pub sweep: Sweep,
     /// The ranked ones come first, from the best down. Those under way, the pruned and the failed follow.
     pub configurations: Vec<Configuration<'a>>,
+    /// This normalises the metric that the sweep ranks by, if it has several tasks.
+    pub(crate) scale: Scale,
 }
 
 /// One choice of the swept settings, with its trials.
 pub struct Configuration<'a> {
     pub number: u32,
-    /// Ranks count from 1. Only a configuration of which every seed succeeded has one.
+    /// Ranks count from 1. Only a configuration of which every seed succeeded has one, unless a run ends without any
+    /// such. Then the others are ranked by the seeds that did succeed.
     pub rank: Option<usize>,
     pub state: State,
-    /// There is one trial for each seed, and always at least one.
+    /// There is one trial for each seed on each task, and always at least one. If any of a ranked
+    /// configuration has failed, those come last.
     pub trials: Vec<&'a TrialStatus>,
     /// These trials score a sweep's winner again, on fresh seeds.
     pub confirmations: Vec<&'a TrialStatus>,
+    /// These are its trials' normalised validation scores in the latest stage that any has reached. A configuration
+    /// that has failed and has no rank has none.
+    pub validation: Vec<f64>,
 }
 
 /// One of a configuration's swept settings, as it is shown to people.
@@ -44,25 +54,6 @@ pub struct SweptSetting {
 pub(crate) struct RunnerUp<'r, 'a> {
     pub configuration: &'r Configuration<'a>,
     pub comparison: Comparison,
-}
-
-/// The groups of a leaderboard, from its top to its bottom.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Tier {
-    Succeeded,
-    UnderWay,
-    Pruned,
-    Unscored,
-    Failed,
-}
-
-/// A configuration with what decides its place: first its tier, then how far it has trained, then its score.
-struct Standing<'a> {
-    configuration: Configuration<'a>,
-    tier: Tier,
-    scored_stages: usize,
-    /// Higher is better here, whatever the sweep's goal.
-    score: f64,
 }
 
 /// Writes an estimate with its interval, if it has one.
@@ -85,28 +76,16 @@ pub(crate) fn format_value(value: &Value) -> String {
 }
 
 /// Gives a trial's swept settings, by dotted key.
-pub fn params(trial: &TrialStatus) -> BTreeMap<String, Value> {
+pub fn params(trial: &TrialStatus) -> Params {
     serde_json::from_str(&trial.params_json).unwrap_or_default()
 }
 
 /// Collects one metric of the evaluation episodes from those trials that have it.
-fn metric_values(trials: &[&TrialStatus], name: &str) -> Vec<f64> {
+pub(crate) fn metric_values(trials: &[&TrialStatus], name: &str) -> Vec<f64> {
     trials.iter().filter_map(|trial| trial.metrics.get(name).copied()).collect()
 }
 
 impl<'a> Configuration<'a> {
-    /// Makes an unranked configuration of the trials that share its number, unless all of them are confirmations.
-    fn new(number: u32, all_trials: Vec<&'a TrialStatus>) -> Option<Self> {
-        let (confirmations, trials): (Vec<_>, Vec<_>) = all_trials.into_iter().partition(|trial| trial.is_confirmation);
-        if trials.is_empty() {
-            return None;
-        }
-        // The configuration is in the first of these states that any of its trials is in.
-        let precedence = [State::Failed, State::Pruned, State::Running, State::Queued, State::Cancelled];
-        let state = precedence.into_iter().find(|&state| trials.iter().any(|trial| trial.state() == state));
-        Some(Self { number, rank: None, state: state.unwrap_or(State::Succeeded), trials, confirmations })
-    }
-
     pub fn variant(&self) -> Option<&str> {
         self.trials[0].variant.as_deref()
     }
@@ -136,69 +115,48 @@ impl<'a> Configuration<'a> {
         if self.is_confirmed() { &self.confirmations } else { &self.trials }
     }
 
-    /// Counts the stages that its furthest seed has been scored in.
-    fn scored_stages(&self) -> usize {
-        self.trials.iter().map(|trial| trial.validation.len()).max().unwrap_or(0)
-    }
-
-    /// Gives its seeds' validation scores in the latest stage that any has reached. A failed configuration has none.
-    pub fn validation(&self) -> Vec<f64> {
-        match self.scored_stages().checked_sub(1) {
-            Some(stage) if self.state != State::Failed => {
-                self.trials.iter().filter_map(|trial| trial.validation.get(stage).copied()).collect()
-            }
-            _ => Vec::new(),
-        }
+    /// Gives its first trial on each task.
+    pub fn first_trials(&self) -> Vec<&'a TrialStatus> {
+        let mut seen_tasks = BTreeSet::new();
+        self.trials.iter().copied().filter(|trial| seen_tasks.insert(&trial.task)).collect()
     }
 }
 
-impl<'a> Standing<'a> {
-    fn new(configuration: Configuration<'a>, sweep: &Sweep) -> Self {
-        let mut scores = configuration.validation();
-        let is_scored = !scores.is_empty();
-        let score = if is_scored {
-            sweep.goal.orient(statistics::summarise(sweep.statistic, &mut scores))
-        } else {
-            f64::NEG_INFINITY
-        };
-        let tier = match configuration.state {
-            State::Succeeded => Tier::Succeeded,
-            State::Failed => Tier::Failed,
-            State::Pruned if is_scored => Tier::Pruned,
-            State::Running => Tier::UnderWay,
-            _ if is_scored => Tier::UnderWay,
-            _ => Tier::Unscored,
-        };
-        Self { scored_stages: configuration.scored_stages(), configuration, tier, score }
-    }
-}
-
-/// Groups trials into configurations, and puts those in the order of the leaderboard.
-fn rank_configurations<'a>(trials: &'a [TrialStatus], sweep: &Sweep) -> Vec<Configuration<'a>> {
-    let mut groups = BTreeMap::<u32, Vec<&TrialStatus>>::new();
-    for trial in trials {
-        groups.entry(trial.configuration).or_default().push(trial);
-    }
-    let unranked = groups.into_iter().filter_map(|(number, trials)| Configuration::new(number, trials));
-    let mut standings: Vec<_> = unranked.map(|configuration| Standing::new(configuration, sweep)).collect();
-    standings.sort_by(|a, b| {
-        a.tier.cmp(&b.tier).then(b.scored_stages.cmp(&a.scored_stages)).then(b.score.total_cmp(&a.score))
-    });
-    let mut configurations: Vec<_> = standings.into_iter().map(|standing| standing.configuration).collect();
-    for (index, configuration) in configurations.iter_mut().enumerate() {
-        if configuration.state == State::Succeeded {
-            configuration.rank = Some(index + 1);
-        }
-    }
-    configurations
+/// Gives the values that `value_of` finds in `trials`, each with its task.
+pub(crate) fn scores_of(
+    sweep: &Sweep,
+    trials: &[&TrialStatus],
+    value_of: impl Fn(&TrialStatus) -> Option<f64>,
+) -> Vec<Score> {
+    trials.iter().filter_map(|trial| Some(Score::new(sweep, trial.task.as_deref(), value_of(trial)?))).collect()
 }
 
 impl<'a> Results<'a> {
     pub fn new(status: &'a RunStatus) -> Self {
         let settings = status.sweep.as_ref().and_then(|sweep| serde_json::from_str(&sweep.settings_json).ok());
         let sweep: Sweep = settings.unwrap_or_default();
-        let configurations = rank_configurations(&status.trials, &sweep);
-        Self { status, sweep, configurations }
+        let Ranking { configurations, scale } = ranking::rank(status, &sweep);
+        Self { status, sweep, configurations, scale }
+    }
+
+    /// Says whether the sweep has several tasks, so that its scores are normalised.
+    pub fn has_tasks(&self) -> bool {
+        !self.sweep.tasks.is_empty()
+    }
+
+    /// Names the score that the sweep ranks by.
+    pub(crate) fn score_name(&self) -> String {
+        format!("{}{}", if self.has_tasks() { "normalised " } else { "" }, self.sweep.metric)
+    }
+
+    /// Counts the trials that have failed, leaving out those that confirm the winner.
+    pub(crate) fn failed_trials(&self) -> usize {
+        self.status.trials.iter().filter(|trial| trial.state() == State::Failed && !trial.is_confirmation).count()
+    }
+
+    /// Says whether configurations are ranked although each has a failed trial.
+    pub(crate) fn ranks_survivors(&self) -> bool {
+        self.best().is_some_and(|best| best.state == State::Failed)
     }
 
     pub fn is_sweep(&self) -> bool {
@@ -215,10 +173,13 @@ impl<'a> Results<'a> {
         statistics::estimate(self.sweep.statistic, scores)
     }
 
-    /// Gives the trials' scores in the sweep's metric on the evaluation episodes, or none if any of them failed.
+    /// Gives the trials' normalised scores on the evaluation episodes. If any has failed there are none, unless the
+    /// sweep ranks by survivors.
     pub fn evaluation(&self, trials: &[&TrialStatus]) -> Vec<f64> {
-        let has_failure = trials.iter().any(|trial| trial.state() == State::Failed);
-        if has_failure { Vec::new() } else { metric_values(trials, &self.sweep.metric) }
+        if trials.iter().any(|trial| trial.state() == State::Failed) && !self.ranks_survivors() {
+            return Vec::new();
+        }
+        self.scale.normalise(&scores_of(&self.sweep, trials, |trial| trial.metrics.get(&self.sweep.metric).copied()))
     }
 
     /// Gives the names of the further metrics that a leaderboard shows.
@@ -250,71 +211,16 @@ impl<'a> Results<'a> {
 
     /// Gives a ranked configuration's validation scores, with signs such that higher is better.
     fn comparable_scores(&self, configuration: &Configuration<'_>) -> Option<Vec<f64>> {
-        let scores = configuration.validation();
-        if configuration.rank.is_none() || scores.is_empty() {
+        if configuration.rank.is_none() || configuration.validation.is_empty() {
             return None;
         }
-        Some(scores.into_iter().map(|score| self.sweep.goal.orient(score)).collect())
+        Some(configuration.validation.iter().map(|&score| self.scale.goal().orient(score)).collect())
     }
 
     pub(crate) fn runner_up(&self) -> Option<RunnerUp<'_, 'a>> {
         let configuration = self.configurations.get(1)?;
         let comparison = self.compare(self.best()?, configuration)?;
         Some(RunnerUp { configuration, comparison })
-    }
-
-    /// Says in sentences what the sweep has shown.
-    pub fn verdict(&self) -> Vec<String> {
-        match self.best() {
-            Some(best) if self.is_sweep() => {
-                self.describe_lead(best).into_iter().chain(self.describe_confirmation(best)).collect()
-            }
-            _ => Vec::new(),
-        }
-    }
-
-    /// Says whether the best configuration is clearly ahead of the runner-up, if there is one.
-    fn describe_lead(&self, best: &Configuration<'_>) -> Option<String> {
-        let RunnerUp { configuration, comparison } = self.runner_up()?;
-        let name = best.label();
-        let other = configuration.label();
-        let leads = if self.status.state().has_ended() { "ranks first" } else { "leads so far" };
-        let percent = 100.0 * comparison.probability.value;
-        let p_value = comparison.p_value;
-        let odds = format!("a seed of it beats a seed of {other} with probability {percent:.0}% (p = {p_value:.3})");
-        Some(if comparison.is_clear() {
-            format!("{name} {leads}, and is clearly ahead of the next: {odds}.")
-        } else if best.trials.len() < 4 {
-            format!("{name} {leads}, but cannot be told from {other}: that takes at least 4 seeds of each.")
-        } else {
-            format!("{name} {leads}, but cannot be told from the next: {odds}. More seeds may settle it.")
-        })
-    }
-
-    /// Says how the best configuration did on fresh seeds, once any of them has ended.
-    fn describe_confirmation(&self, best: &Configuration<'_>) -> Option<String> {
-        let failed = best.confirmations.iter().filter(|trial| trial.state() == State::Failed).count();
-        if failed > 0 {
-            return Some(format!("It failed on {failed} of {} fresh seeds.", best.confirmations.len()));
-        }
-        let scores = metric_values(&best.confirmations, &self.sweep.metric);
-        if scores.is_empty() {
-            return None;
-        }
-        let count = scores.len();
-        let seeds = if count == 1 { "seed" } else { "seeds" };
-        let score = format_estimate(self.estimate(&scores));
-        Some(format!("On {count} fresh {seeds}, its evaluation {} is {score}.", self.sweep.metric))
-    }
-
-    /// Says how the ranking is made, in words that follow "The".
-    pub fn ranking_method(&self) -> String {
-        let direction = if self.sweep.goal == Goal::Max { "higher" } else { "lower" };
-        format!(
-            "{} over seeds, with its 95% interval; {direction} validation {} is better",
-            self.statistic_name(),
-            self.sweep.metric
-        )
     }
 
     /// Chooses `count` configurations to show, in the order of the leaderboard. The best of each variant is chosen
@@ -350,7 +256,8 @@ impl<'a> Results<'a> {
     /// Lists the indices of the trials whose histories a page draws.
     pub fn charted_trials(&self) -> Vec<u32> {
         let charted = self.charted();
-        let trials = charted.iter().flat_map(|configuration| configuration.trials.iter().take(MAX_CHARTED_SEEDS));
+        let count = MAX_CHARTED_SEEDS * self.sweep.tasks.len().max(1);
+        let trials = charted.iter().flat_map(|configuration| configuration.trials.iter().take(count));
         trials.map(|trial| trial.index).collect()
     }
 }

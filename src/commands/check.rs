@@ -26,7 +26,12 @@ pub async fn check(arguments: Arguments, context: &Context) -> Result<ExitCode> 
         Some(sweep) => {
             let configurations = sweep.configuration_count(&sweep.spaces()?);
             let seeds = sweep.seeds(spec.seed).len();
-            format!("a sweep of {configurations} × {seeds} trials (configurations × seeds)")
+            match sweep.tasks.len() {
+                0 => format!("a sweep of {configurations} × {seeds} trials (configurations × seeds)"),
+                tasks => {
+                    format!("a sweep of {configurations} × {seeds} × {tasks} trials (configurations × seeds × tasks)")
+                }
+            }
         }
         None => format!("`{}` on `{}`, with {}", spec.algorithm.id, spec.env.id, env.spaces()),
     };

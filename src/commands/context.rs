@@ -13,6 +13,8 @@ use crate::console;
 pub struct Context {
     pub registry: Registry,
     pub kernels: Kernels,
+    /// This interpreter runs environments and trackers.
+    pub python: std::path::PathBuf,
     /// Whether `--json` was given.
     pub json: bool,
 }

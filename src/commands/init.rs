@@ -1,7 +1,7 @@
 //! `rollgrid init`: a starter spec, written from the definitions of the settings.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use rollgrid_algorithms::{RecipeMaker, Registry};
@@ -16,6 +16,8 @@ use super::context::Context;
 const LINE_WIDTH: usize = 100;
 /// The name and the text of each spec in `examples/`.
 const EXAMPLES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/examples.rs"));
+/// The name and the text of each Python module that an example names.
+const EXAMPLE_MODULES: [(&str, &str); 1] = [("hidden_velocity", include_str!("../../examples/hidden_velocity.py"))];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -64,13 +66,23 @@ pub fn init(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     if path.as_os_str() == "-" {
         return context.finish(json!({ "spec": text }), text.trim_end());
     }
-    std::fs::File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes())).map_err(|error| {
-        Error::input(format!("cannot write {}: {error}", path.display())).help("give the path of a new file")
-    })?;
+    write_new(path, &text)?;
+    for (module, source) in EXAMPLE_MODULES {
+        let module_path = path.with_file_name(format!("{module}.py"));
+        if name.is_some() && text.contains(&format!("\"{module}:")) && !module_path.exists() {
+            write_new(&module_path, source)?;
+        }
+    }
     context.finish(
         json!({ "path": path.to_string_lossy() }),
         format!("wrote {0}; train it with `rollgrid run {0}`", path.display()),
     )
+}
+
+fn write_new(path: &Path, text: &str) -> Result<()> {
+    std::fs::File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes())).map_err(|error| {
+        Error::input(format!("cannot write {}: {error}", path.display())).help("give the path of a new file")
+    })
 }
 
 /// A name that is not built in, and looks like `CartPole-v1` or `module:factory`, is that of a Python environment.

@@ -13,4 +13,5 @@ pub mod remote;
 pub mod report;
 pub mod run;
 pub mod schema;
+pub mod track;
 pub mod worker;

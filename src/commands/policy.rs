@@ -6,9 +6,10 @@ use rollgrid_algorithms::{CheckpointHeader, Policy};
 use rollgrid_common::spec::Recipe;
 use rollgrid_common::{Result, text};
 use rollgrid_coordinator::store::TrialRecord;
+use rollgrid_coordinator::stored_status;
 
-use crate::console;
 use crate::run_folder::RunFolder;
+use crate::{console, summary};
 
 #[derive(clap::Args)]
 pub struct PolicyArguments {
@@ -42,10 +43,8 @@ impl PolicyArguments {
         let policy = Policy::of(&checkpoint)?;
         let steps = CheckpointHeader::of(&checkpoint)?.progress.steps;
         if recipe.ranked_by.is_some() {
-            console::notes(vec![format!(
-                "this is trial {trial}: seed {} of #{}",
-                record.seed, record.member.configuration
-            )]);
+            let name = summary::name_in_sweep(&stored_status(&folder.run).trials[trial]);
+            console::notes(vec![format!("this is trial {trial}: {name}")]);
         }
         if record.outcome().is_none() || record.member.is_pruned {
             console::notes(vec![format!(

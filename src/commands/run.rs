@@ -2,15 +2,17 @@
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
-use rollgrid_algorithms::RecipeMaker;
+use rollgrid_algorithms::{RecipeMaker, has_demonstrations};
 use rollgrid_common::spec::Recipe;
 use rollgrid_common::{Error, Result, Slots, text};
 use rollgrid_coordinator::store::{Access, Store};
 use rollgrid_coordinator::{Coordinator, OnStoreFault, Security, Server};
 use rollgrid_proto::{Route, RunStatus, State};
 use rollgrid_worker::{Offer, Worker};
+use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -23,9 +25,12 @@ use crate::progress::ProgressDisplay;
 use crate::run_folder::RunFolder;
 use crate::spec_file::SpecFile;
 use crate::spec_source::{SpecArguments, SpecSource};
+use crate::tracking::{Destination, ReadRun, Tracking};
 use crate::{console, credentials, outputs, run_folder, signals, summary};
 
 const PIPE_BYTES: usize = 1 << 20;
+/// After an interrupt, trackers get this long for what they still lack.
+const TRACKERS_GRACE: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -46,6 +51,9 @@ pub struct Arguments {
     /// Go on even if the Python environment's code has changed since the run started.
     #[arg(long)]
     allow_changed_code: bool,
+    /// Send each trial to `mlflow`, `mlflow=URI`, `wandb` or `wandb=PROJECT` while it trains. It may be given several times.
+    #[arg(long, value_name = "TRACKER")]
+    track: Vec<Destination>,
 }
 
 pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
@@ -83,6 +91,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     let mut workers: JoinSet<_> = workers.into_iter().map(|worker| worker.run(vec![route.clone()])).collect();
     console::report(format_args!("{}: {}", path.display(), what_comes_next(&submitted, &file.recipe, context)));
 
+    let tracking = start_tracking(&arguments.track, &coordinator, &path, context);
     let mut display = ProgressDisplay::new(file.recipe.spec.stop.clone());
     let finished = tokio::select! {
         status = client.wait(&submitted.id, |status| display.show(status)) => Some(status?),
@@ -97,12 +106,36 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     };
     coordinator.collect_garbage().await;
     write_outputs(&coordinator, &path, &status, context).await?;
-    let code = summary::print_result(&status, &file, context)?;
+    let code = summary::print_result(&status, &file, json!({ "path": path.to_string_lossy() }), context)?;
+    if let Some(tracking) = tracking {
+        finish_tracking(tracking, &path, is_interrupted).await;
+    }
     if is_interrupted && code != ExitCode::SUCCESS {
         console::report("interrupted; the same command goes on from here");
         return Ok(signals::interrupted());
     }
     Ok(code)
+}
+
+fn start_tracking(to: &[Destination], coordinator: &Coordinator, path: &Path, context: &Context) -> Option<Tracking> {
+    let store = coordinator.store().clone();
+    let path = path.to_owned();
+    let runtime = tokio::runtime::Handle::current();
+    let read: ReadRun = Box::new(move |_| runtime.block_on(RunFolder::of(store.clone(), &path)));
+    (!to.is_empty()).then(|| Tracking::start(to, &context.python, read, false))
+}
+
+/// A tracker that fails changes nothing about the run's result, and so only gets a warning.
+async fn finish_tracking(tracking: Tracking, path: &Path, is_interrupted: bool) {
+    let patience = if is_interrupted { TRACKERS_GRACE } else { Duration::MAX };
+    let results = tokio::time::timeout(patience, tracking.finish(true)).await;
+    let results = results.unwrap_or_else(|_| vec![Err(Error::failure("a tracker has not had all of the run yet"))]);
+    for error in results.into_iter().filter_map(Result::err) {
+        console::warnings(&[format!(
+            "{error}\n`rollgrid track {} --to TRACKER` sends what is missing",
+            path.display()
+        )]);
+    }
 }
 
 /// Gives the recipe of the run in `path`, if there is one. It makes no folder, since the spec may yet be refused.
@@ -138,7 +171,7 @@ fn make_workers(count: u32, file: &SpecFile, context: &Context) -> Result<Vec<Wo
 
 fn what_comes_next(submitted: &RunStatus, recipe: &Recipe, context: &Context) -> String {
     let steps: u64 = submitted.trials.iter().flat_map(|trial| trial.progress).map(|progress| progress.steps).sum();
-    let imitates = recipe.spec.algorithm.settings.get("demonstrations").is_some_and(|table| table.is_object());
+    let imitates = has_demonstrations(&recipe.spec);
     match steps {
         _ if submitted.state().has_ended() => "nothing is left to train".to_owned(),
         0 if imitates => {

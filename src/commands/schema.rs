@@ -104,8 +104,9 @@ pub fn tailored_defaults(field: &Value) -> Option<String> {
 fn json_schema(tables: [KindTable; 2]) -> Value {
     let mut spec = settings::schema::<Spec>();
     forbid_unknown_keys(&mut spec);
-    // The algorithm is not required, since a sweep's variants may bring it.
-    spec["required"] = json!(["env"]);
+    // A sweep's variants may bring the algorithm, and its tasks the environment.
+    spec["required"] = json!([]);
+    spec["anyOf"] = json!([{ "required": ["env"] }, { "required": ["sweep"] }]);
     for KindTable { key, kinds } in tables {
         let table = &mut spec["properties"][key];
         table["properties"]["id"]["enum"] = kinds.iter().map(|kind| kind.id).collect();

@@ -2,10 +2,17 @@
 //!
 //! Each seed of a replaced configuration goes on from the *same seed* of its donor. So a trial always has the bits
 //! that its seed gives under its schedule of settings, and that schedule can be run again on any other seed.
+//!
+//! With the sampler `tpe`, exploration takes TPE's suggestion in place of a random perturbation, much as PB2 (Parker-Holder
+//! et al. 2020) takes a Gaussian process's. TPE learns from each configuration's rank in each of the latest rounds.
 
-use rollgrid_common::sweep::{Domain, Point, Space};
+use rollgrid_common::sweep::{Point, Sampler, Space, SweptKey};
 use rollgrid_common::{Purpose, Stream};
 
+use crate::performance::Performance;
+use crate::scale::Scale;
+use crate::statistics;
+use crate::tpe::{self, Observation};
 use crate::trials::{Member, Step};
 use crate::view::{Configuration, Decision, StageResult, SweepView};
 
@@ -13,6 +20,8 @@ use crate::view::{Configuration, Decision, StageResult, SweepView};
 const RESAMPLE_PROBABILITY: f64 = 0.25;
 /// Otherwise it moves a continuous setting up or down by this share of its range.
 const PERTURBATION: f64 = 0.1;
+/// TPE learns from this many of the latest rounds, since the best settings change as training goes on.
+const TPE_ROUNDS: usize = 3;
 
 /// This tracks how far the population has come. Each round is one stage.
 #[derive(Default)]
@@ -25,7 +34,6 @@ pub(crate) struct Pbt {
 /// This is a configuration that ended the round with a score.
 struct Ranked<'a> {
     number: usize,
-    score: f64,
     trials: &'a [u32],
 }
 
@@ -53,70 +61,117 @@ impl Pbt {
 
     /// Applies truncation selection: each of the worst configurations is replaced by a random one of the best.
     fn end_round(&self, view: SweepView<'_>, spaces: &[Space], population: &[Configuration], steps: &mut Vec<Step>) {
-        let mut ranked = Vec::new();
+        let mut alive = Vec::new();
         for (number, configuration) in population.iter().enumerate() {
             let trials = &configuration.initial;
             let is_pruned = view.stored_decision(trials, self.stage) == Some(Decision::Prune);
             match view.stage_result(trials, self.stage) {
-                StageResult::Scored(score) if !is_pruned => ranked.push(Ranked { number, score, trials }),
+                StageResult::Scored(_) if !is_pruned => alive.push(Ranked { number, trials }),
                 _ => view.prune(trials, steps),
             }
         }
-        ranked.sort_by(|a, b| b.score.total_cmp(&a.score));
+        let mut by_merit: Vec<_> = merits(view, &alive, self.stage).into_iter().zip(alive).collect();
+        by_merit.sort_by(|(a, _), (b, _)| b.total_cmp(a));
+        let ranked: Vec<_> = by_merit.into_iter().map(|(_, configuration)| configuration).collect();
         let wanted = (ranked.len() as f64 * view.sweep.pbt.replaced) as usize;
         let replaced_count = wanted.max(1).min(ranked.len() / 2);
         let (kept, replaced) = ranked.split_at(ranked.len() - replaced_count);
+
+        let experience = self.experience(view, &ranked);
 
         // Replacements are stored first, so that no donor has trained on while its checkpoint is still needed.
         for recipient in replaced {
             let mut stream = Stream::new(view.seed, Purpose::Inheritance, self.stage as u64, recipient.number as u64);
             let donor = &kept[stream.index(replaced_count)];
-            self.exploit(view, spaces, recipient, donor, &mut stream, steps);
+            let source = view.trials.member(donor.trials[0]).point();
+            let space = spaces.iter().find(|space| space.variant == source.variant).unwrap_or(&spaces[0]);
+            let mut explored = perturb(space, source, &mut stream);
+            follow_tpe(space, &experience, &mut explored, &mut stream);
+            self.exploit(view, recipient, donor, &explored, steps);
         }
         for configuration in kept {
             view.promote(configuration.trials, self.stage, steps);
         }
     }
 
-    /// Lets each trial of `recipient` go on from the checkpoint of a trial of `donor`, with settings near the donor's.
+    /// Gives the rounds that TPE learns from, of which there are none under another sampler.
+    fn latest_rounds(&self, view: SweepView<'_>) -> std::ops::Range<usize> {
+        let count = if view.sweep.sampler == Sampler::Tpe { TPE_ROUNDS } else { 0 };
+        (self.stage + 1).saturating_sub(count)..self.stage + 1
+    }
+
+    /// Lists the settings of each configuration in each of the latest rounds, with its rank there. The latest come first.
+    fn experience<'a>(&self, view: SweepView<'a>, population: &[Ranked<'_>]) -> Vec<(&'a Point, f64)> {
+        let mut experience = Vec::new();
+        for stage in self.latest_rounds(view).rev() {
+            let points = population.iter().map(|it| view.trials.member(it.trials[0]).point_in(stage));
+            experience.extend(points.zip(statistics::ranks(&merits(view, population, stage))));
+        }
+        experience
+    }
+
+    /// Lets each trial of `recipient` go on from the checkpoint of a trial of `donor`, with the `explored` settings.
     fn exploit(
         &self,
         view: SweepView<'_>,
-        spaces: &[Space],
         recipient: &Ranked<'_>,
         donor: &Ranked<'_>,
-        stream: &mut Stream,
+        explored: &Point,
         steps: &mut Vec<Step>,
     ) {
-        let source = view.trials.member(donor.trials[0]);
-        let space = spaces.iter().find(|space| space.variant == source.point().variant).unwrap_or(&spaces[0]);
-        let mut course = source.course.clone();
-        course.push((self.stage + 1, explore(space, source.point(), stream)));
         for (&trial, &donor_trial) in recipient.trials.iter().zip(donor.trials) {
-            if let Some(promoted) = view.promoted(trial, self.stage) {
-                let member = Member { course: course.clone(), ..promoted };
-                steps.push(Step::Update { trial, member, donor: Some(donor_trial) });
-            }
+            let Some(promoted) = view.promoted(trial, self.stage) else { continue };
+            let source = view.trials.member(donor_trial);
+            let mut course = source.course.clone();
+            course.push((self.stage + 1, Point { task: source.point().task.clone(), ..explored.clone() }));
+            let displaced = self.latest_rounds(view).map(|stage| (stage, promoted.point_in(stage).clone())).collect();
+            let member = Member { course, displaced, ..promoted };
+            steps.push(Step::Update { trial, member, donor: Some(donor_trial) });
         }
     }
 }
 
-/// Perturbs or resamples each real-valued setting. Whole numbers and names may decide the shape of a checkpoint, so
-/// they are inherited.
-fn explore(space: &Space, point: &Point, stream: &mut Stream) -> Point {
-    let mut point = point.clone();
-    for (domain, value) in space.domains.values().zip(point.params.values_mut()) {
-        let step = match domain {
-            Domain::Uniform(_) | Domain::LogUniform(_) => PERTURBATION,
-            Domain::Choice(values) if values.iter().any(|value| value.as_f64().is_some_and(|x| x.fract() != 0.0)) => {
-                1.0 / values.len() as f64
-            }
-            _ => continue,
-        };
+/// Gives the merit of each configuration in a round that all of them have ended with a score.
+fn merits(view: SweepView<'_>, population: &[Ranked<'_>], stage: usize) -> Vec<f64> {
+    let scores = population.iter().map(|configuration| match view.stage_result(configuration.trials, stage) {
+        StageResult::Scored(scores) => scores,
+        _ => Vec::new(),
+    });
+    let scores: Vec<_> = scores.collect();
+    Scale::new(view.sweep).merits(&scores.iter().map(Vec::as_slice).collect::<Vec<_>>())
+}
+
+/// Lists the settings of `point` that exploration may change. Whole numbers and names may decide the shape of a
+/// checkpoint, and a parent decides which settings there are, so those are inherited.
+fn explorable<'a>(space: &'a Space, point: &Point) -> Vec<&'a SweptKey> {
+    let is_explorable = |entry: &&SweptKey| entry.domain.has_fractions() && !space.is_parent(&entry.key);
+    space.entries.iter().filter(is_explorable).filter(|entry| entry.value_in(&point.params).is_some()).collect()
+}
+
+/// Perturbs or resamples each real-valued setting.
+fn perturb(space: &Space, point: &Point, stream: &mut Stream) -> Point {
+    let mut perturbed = point.clone();
+    for SweptKey { key, domain, .. } in explorable(space, point) {
+        let step = domain.size().map_or(PERTURBATION, |size| 1.0 / size as f64);
         let signed_step = if stream.chance(0.5) { step } else { -step };
-        let perturbed = (domain.share_of(value) + signed_step).clamp(0.0, 1.0);
-        let share = if stream.chance(RESAMPLE_PROBABILITY) { stream.uniform(0.0, 1.0) } else { perturbed };
-        *value = domain.at(share);
+        let moved = (domain.share_of(&point.params[key]) + signed_step).clamp(0.0, 1.0);
+        let share = if stream.chance(RESAMPLE_PROBABILITY) { stream.uniform(0.0, 1.0) } else { moved };
+        perturbed.params.insert(key.clone(), domain.at(share));
     }
-    point
+    perturbed
+}
+
+/// Gives each real-valued setting of `point` the value in TPE's most promising candidate that has it, if any has.
+fn follow_tpe(space: &Space, experience: &[(&Point, f64)], point: &mut Point, stream: &mut Stream) {
+    let in_space = experience.iter().filter(|(point, _)| point.variant == space.variant);
+    let ranked_shares: Vec<_> = in_space.map(|&(point, rank)| (space.shares_of(point), rank)).collect();
+    let observations = ranked_shares
+        .iter()
+        .map(|(shares, rank)| Observation { shares, performance: Performance { stage: 0, score: *rank } });
+    let candidates = tpe::suggest(space, &observations.collect::<Vec<_>>(), stream);
+    for entry in explorable(space, point) {
+        if let Some(value) = candidates.iter().find_map(|candidate| entry.value_in(&candidate.params)) {
+            point.params.insert(entry.key.clone(), value.clone());
+        }
+    }
 }

@@ -11,8 +11,9 @@ use rollgrid_common::sweep::{Scheduler, Sweep};
 
 use crate::asha::Rung;
 use crate::pbt::Pbt;
+use crate::performance::Ending;
 use crate::sampler::Sampler;
-use crate::tpe::Performance;
+use crate::scale::{Scale, Score};
 use crate::trials::{Member, Step, Trials};
 use crate::view::{Configuration, StageResult, SweepView};
 
@@ -23,8 +24,9 @@ const BATCH: usize = 1000;
 pub struct Planner {
     sweep: Arc<Sweep>,
     seed: u64,
-    /// Every configuration is to have a trial with each of these seeds.
+    /// Every configuration is to have a trial with each of these seeds on each task.
     seeds: Vec<u64>,
+    trials_per_configuration: usize,
     planned_configurations: usize,
     sampler: Sampler,
     /// The trials before this one are in `configurations`.
@@ -37,9 +39,9 @@ pub struct Planner {
     rungs: Vec<Rung>,
     pbt: Pbt,
     /// This says how each configuration's initial trials did, up to the first whose initial trials have work left.
-    performances: Vec<Performance>,
-    /// This has each configuration's score over all of its seeds, if it reached the end, up to the first still running.
-    final_scores: Vec<Option<f64>>,
+    endings: Vec<Ending>,
+    /// This has each configuration's scores on all of its seeds, if it reached the end, up to the first still running.
+    final_scores: Vec<Option<Vec<Score>>>,
 }
 
 impl Planner {
@@ -51,22 +53,23 @@ impl Planner {
             sweep: Arc::new(sweep.clone()),
             seed,
             seeds: sweep.seeds(seed),
+            trials_per_configuration: sweep.trials_per_configuration() as usize,
             planned_configurations: sweep.configuration_count(&sampler.spaces) as usize,
             sampler,
             indexed_trials: 0,
             configurations: Vec::new(),
             incomplete: BTreeSet::new(),
             unscheduled: BTreeSet::new(),
-            rungs: (0..rungs).map(|_| Rung::default()).collect(),
+            rungs: (0..rungs).map(|_| Rung::new(sweep)).collect(),
             pbt: Pbt::default(),
-            performances: Vec::new(),
+            endings: Vec::new(),
             final_scores: Vec::new(),
         })
     }
 
     /// Says how many trials the sweep is to have, leaving out those that confirm the winner.
     pub fn planned_trials(&self) -> u64 {
-        (self.planned_configurations * self.seeds.len()) as u64
+        (self.planned_configurations * self.trials_per_configuration) as u64
     }
 
     /// Gives the next steps, which must be stored in order, and all be in `trials` at the next call. Without any,
@@ -105,7 +108,7 @@ impl Planner {
                 self.incomplete.insert(number);
             }
             let configuration = &mut self.configurations[number];
-            if configuration.initial.len() < member.initial_seeds as usize {
+            if configuration.initial.len() < member.initial_trials as usize {
                 configuration.initial.push(trial);
                 continue;
             }
@@ -126,11 +129,11 @@ impl Planner {
             let Configuration { initial, added, .. } = &self.configurations[number];
             let Some(&first_trial) = initial.first() else { return false };
             let first = view.trials.member(first_trial);
-            if initial.len() + added.len() >= self.seeds.len() || first.is_pruned {
+            if initial.len() + added.len() >= self.trials_per_configuration || first.is_pruned {
                 return false;
             }
             let creations = || create_trials(view, first, initial.iter().chain(added), &self.seeds);
-            let missing_initial = first.initial_seeds as usize - initial.len();
+            let missing_initial = first.initial_trials as usize - initial.len();
             if missing_initial > 0 {
                 steps.extend(creations().into_iter().take(missing_initial));
             } else if !view.has_stage_after(first.stage()) {
@@ -162,15 +165,15 @@ impl Planner {
 
     /// Samples new configurations, as far as the results that the sampler waits for allow.
     fn create_configurations(&mut self, view: SweepView<'_>, steps: &mut Vec<Step>) {
-        while let Some(configuration) = self.configurations.get(self.performances.len())
-            && let Some(performance) = performance(view, configuration)
+        while let Some(configuration) = self.configurations.get(self.endings.len())
+            && let Some(ending) = Ending::of(view, configuration)
         {
-            self.performances.push(performance);
+            self.endings.push(ending);
         }
         while self.configurations.len() < self.planned_configurations && steps.len() < BATCH {
             let number = self.configurations.len();
-            let Some(performances) = self.performances.get(..self.sampler.results_needed(number)) else { return };
-            let Some(point) = self.sampler.sample(number, performances) else {
+            let Some(endings) = self.endings.get(..self.sampler.results_needed(number)) else { return };
+            let Some(point) = self.sampler.sample(number, endings) else {
                 // The space has no unused point left.
                 self.planned_configurations = number;
                 return;
@@ -179,7 +182,7 @@ impl Planner {
             self.configurations.push(Configuration::default());
             let member = Member {
                 configuration: number as u32,
-                initial_seeds: self.seeds.len() as u32,
+                initial_trials: self.trials_per_configuration as u32,
                 course: vec![(0, point)],
                 ..Member::default()
             };
@@ -209,44 +212,34 @@ impl Planner {
         steps.extend(create_trials(view, &member, winner.confirmations.iter(), &fresh_seeds));
     }
 
-    /// Gives the configuration with the highest final score. A tie goes to the earlier one.
+    /// Gives the configuration with the highest final merit. A tie goes to the earlier one.
     fn winner(&self) -> Option<&Configuration> {
-        let mut winner = None;
-        let mut best_score = f64::NEG_INFINITY;
-        for (configuration, &score) in self.configurations.iter().zip(&self.final_scores) {
-            let Some(score) = score else { continue };
-            if winner.is_none() || score.total_cmp(&best_score).is_gt() {
-                winner = Some(configuration);
-                best_score = score;
-            }
-        }
-        winner
+        let scored = self.configurations.iter().zip(&self.final_scores);
+        let (configurations, groups): (Vec<_>, Vec<_>) =
+            scored.filter_map(|(configuration, scores)| Some((configuration, scores.as_deref()?))).unzip();
+        let merits = Scale::new(&self.sweep).merits(&groups);
+        let best = (0..merits.len()).min_by(|&a, &b| merits[b].total_cmp(&merits[a]))?;
+        Some(configurations[best])
     }
 }
 
-/// Creates a trial like `template`, in its first stage, for each of `seeds` that none of `existing` has.
+/// Creates a trial like `template`, in its first stage, for each of `seeds` and each task that none of `existing` has.
 fn create_trials<'a>(
     view: SweepView<'_>,
     template: &Member,
     existing: impl Iterator<Item = &'a u32>,
     seeds: &[u64],
 ) -> Vec<Step> {
-    let existing_seeds: BTreeSet<u64> = existing.map(|&trial| view.trials.seed(trial)).collect();
-    let member = Member { scores: Vec::new(), is_pruned: false, ..template.clone() };
-    let missing_seeds = seeds.iter().filter(|seed| !existing_seeds.contains(seed));
-    missing_seeds.map(|&seed| Step::Create { seed, member: member.clone() }).collect()
-}
-
-/// Says how a configuration's initial trials did, or gives `None` while they have work left.
-fn performance(view: SweepView<'_>, configuration: &Configuration) -> Option<Performance> {
-    let first = view.trials.member(*configuration.initial.first()?);
-    let stage = first.stage();
-    if view.has_stage_after(stage) && !first.is_pruned {
-        return None;
+    let existing: BTreeSet<_> =
+        existing.map(|&trial| (view.trials.seed(trial), &view.trials.member(trial).point().task)).collect();
+    let tasks = view.sweep.task_names();
+    let mut steps = Vec::new();
+    for &seed in seeds {
+        for task in tasks.iter().filter(|&task| !existing.contains(&(seed, task))) {
+            let mut member = Member { scores: Vec::new(), is_pruned: false, displaced: Vec::new(), ..template.clone() };
+            member.course.iter_mut().for_each(|(_, point)| point.task.clone_from(task));
+            steps.push(Step::Create { seed, member });
+        }
     }
-    match view.stage_result(&configuration.initial, stage) {
-        StageResult::Pending => None,
-        StageResult::Scored(score) => Some(Performance { stage, score }),
-        StageResult::Pruned | StageResult::Failed => Some(Performance::WORST),
-    }
+    steps
 }

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use rollgrid_common::sweep::{Point, Sampler as SamplerKind, Scheduler, Space, Sweep};
 use rollgrid_common::{Purpose, Result, Stream};
 
-use crate::tpe::{self, Observation, Performance};
+use crate::performance::{Ending, Performance, performances};
+use crate::tpe::{self, Observation};
 
 /// This many random draws are enough to find the last unused point of any space that a sweep may fill.
 const MAX_DRAWS: usize = 10_000_000;
@@ -28,7 +29,7 @@ pub(crate) struct Sampler {
 #[derive(Clone)]
 struct Sampled {
     configuration: usize,
-    shares: Vec<f64>,
+    shares: Vec<Option<f64>>,
 }
 
 /// This walks a grid in order, or by a Fisher–Yates shuffle that is carried out only as far as it is needed.
@@ -62,7 +63,7 @@ impl GridOrder {
 
 /// Gives a text that two points share only if they are the same.
 fn key(point: &Point) -> String {
-    let values: String = point.params.values().map(|value| format!(" {value}")).collect();
+    let values: String = point.params.iter().map(|(key, value)| format!(" {key}={value}")).collect();
     format!("{:?}{values}", point.variant)
 }
 
@@ -84,8 +85,7 @@ impl Sampler {
     /// Remembers that a configuration has these settings.
     pub fn record(&mut self, configuration: usize, point: &Point) {
         let Some(space_index) = self.spaces.iter().position(|space| space.variant == point.variant) else { return };
-        let settings = self.spaces[space_index].domains.values().zip(point.params.values());
-        let shares = settings.map(|(domain, value)| domain.share_of(value)).collect();
+        let shares = self.spaces[space_index].shares_of(point);
         self.sampled[space_index].push(Sampled { configuration, shares });
         self.used.insert(key(point));
     }
@@ -103,13 +103,15 @@ impl Sampler {
         let tpe = &self.sweep.tpe;
         let is_past_startup = self.next_space().is_some_and(|index| self.sampled[index].len() >= tpe.startup as usize);
         match self.sweep.sampler {
+            // A population starts together, and TPE guides only its exploration.
+            _ if self.sweep.scheduler == Scheduler::Pbt => 0,
             SamplerKind::Tpe if is_past_startup => (configuration + 1).saturating_sub(tpe.parallel as usize),
             _ => 0,
         }
     }
 
-    /// Chooses an unused point, if one is left. `performances` are the [results needed](Self::results_needed).
-    pub fn sample(&mut self, configuration: usize, performances: &[Performance]) -> Option<Point> {
+    /// Chooses an unused point, if one is left. `endings` are the [results needed](Self::results_needed).
+    pub fn sample(&mut self, configuration: usize, endings: &[Ending]) -> Option<Point> {
         let space_index = self.next_space()?;
         let space = &self.spaces[space_index];
         let is_unused = |point: &Point| !self.used.contains(&key(point));
@@ -119,10 +121,11 @@ impl Sampler {
         }
         let mut stream = Stream::new(self.seed, Purpose::Configuration, configuration as u64, 0);
         // Random search and TPE's startup need no results. TPE also falls back on random points if its own are used.
-        let suggested = if performances.is_empty() {
+        let suggested = if endings.is_empty() {
             Vec::new()
         } else {
-            tpe::suggest(space, &self.observations(space_index, performances), &mut stream)
+            let performances = performances(&self.sweep, endings, &mut stream);
+            tpe::suggest(space, &self.observations(space_index, &performances), &mut stream)
         };
         let random = (0..MAX_DRAWS).map(|_| space.point(|domain| domain.at(stream.uniform(0.0, 1.0))));
         suggested.into_iter().chain(random).find(is_unused)

@@ -3,11 +3,14 @@
 //! Each setting is placed in [0, 1] by its domain, and its value there is called a share. The best tenth of the
 //! observations, weighted by rank, give the paper's density l(x), and the rest give g(x). Candidates are drawn from
 //! l(x), and ordered by l(x) / g(x), which orders them by expected improvement.
-
-use std::cmp::Ordering;
+//!
+//! A setting that does not apply has no share. An observation says nothing about it, so its kernel there is uniform,
+//! and a candidate's densities leave it out.
 
 use rollgrid_common::Stream;
 use rollgrid_common::sweep::{Domain, Point, Space};
+
+use crate::performance::Performance;
 
 /// Each suggestion draws this many candidates.
 const CANDIDATES: usize = 24;
@@ -17,26 +20,9 @@ const MAX_GOOD: usize = 25;
 /// Of the others, only this many of the latest count, so that a suggestion takes no longer as a sweep grows.
 const MAX_BAD: usize = 1000;
 
-/// This is the last stage that a configuration was scored in, with that score.
-#[derive(Clone, Copy)]
-pub(crate) struct Performance {
-    pub stage: usize,
-    pub score: f64,
-}
-
-impl Performance {
-    /// This stands for a configuration without a score.
-    pub const WORST: Self = Self { stage: 0, score: f64::NEG_INFINITY };
-
-    /// A later stage is better, and within a stage a higher score is.
-    fn compare(&self, other: &Self) -> Ordering {
-        self.stage.cmp(&other.stage).then(self.score.total_cmp(&other.score))
-    }
-}
-
 /// An observation is a configuration's settings, with how well it did.
 pub(crate) struct Observation<'a> {
-    pub shares: &'a [f64],
+    pub shares: &'a [Option<f64>],
     pub performance: Performance,
 }
 
@@ -86,7 +72,7 @@ fn normal_cdf(x: f64) -> f64 {
 struct ParzenEstimator<'a> {
     settings: &'a [SettingKind],
     /// A component is the product of one kernel for each setting.
-    components: Vec<Vec<Kernel>>,
+    components: Vec<Vec<Option<Kernel>>>,
     /// This lists each component's index as often as its weight.
     weighted_components: Vec<usize>,
 }
@@ -94,20 +80,19 @@ struct ParzenEstimator<'a> {
 impl<'a> ParzenEstimator<'a> {
     /// A kernel's bandwidth reaches to the further of its neighbours, so it narrows where observations crowd. It stays
     /// wider with few observations or many settings, so as not to settle too soon. `weight` takes an index of `points`.
-    fn new(settings: &'a [SettingKind], points: &[&[f64]], weight: impl Fn(usize) -> usize) -> Self {
+    fn new(settings: &'a [SettingKind], points: &[&[Option<f64>]], weight: impl Fn(usize) -> usize) -> Self {
         let count = points.len();
         let min_bandwidth = libm::pow((count + 2) as f64, -1.0 - 1.0 / settings.len() as f64).max(MIN_BANDWIDTH);
-        let mut components: Vec<Vec<Kernel>> = vec![Vec::new(); count];
+        let mut components = vec![vec![None; settings.len()]; count];
         for setting in 0..settings.len() {
-            let centres: Vec<f64> = points.iter().map(|shares| shares[setting].clamp(0.0, 1.0)).collect();
-            let mut order: Vec<usize> = (0..count).collect();
-            order.sort_by(|&a, &b| centres[a].total_cmp(&centres[b]));
-            for (rank, &component) in order.iter().enumerate() {
-                let centre = centres[component];
-                let below = centres[order[rank.saturating_sub(1)]];
-                let above = centres[order[(rank + 1).min(count - 1)]];
+            let centre_of = |component: usize| Some((component, points[component][setting]?.clamp(0.0, 1.0)));
+            let mut centres: Vec<(usize, f64)> = (0..count).filter_map(centre_of).collect();
+            centres.sort_by(|(_, a), (_, b)| a.total_cmp(b));
+            for (rank, &(component, centre)) in centres.iter().enumerate() {
+                let (_, below) = centres[rank.saturating_sub(1)];
+                let (_, above) = centres[(rank + 1).min(centres.len() - 1)];
                 let bandwidth = (centre - below).max(above - centre).max(min_bandwidth);
-                components[component].push(Kernel::new(centre, bandwidth));
+                components[component][setting] = Some(Kernel::new(centre, bandwidth));
             }
         }
         let weighted_components = (0..count).flat_map(|index| std::iter::repeat_n(index, weight(index))).collect();
@@ -128,9 +113,10 @@ impl<'a> ParzenEstimator<'a> {
         };
         let mut shares = Vec::with_capacity(self.settings.len());
         for (kernel, kind) in self.components[component].iter().zip(self.settings) {
-            shares.push(match kind {
-                SettingKind::Numerical => kernel.draw(stream),
-                SettingKind::Categorical { .. } => {
+            shares.push(match (kernel, kind) {
+                (None, _) => stream.uniform(0.0, 1.0),
+                (Some(kernel), SettingKind::Numerical) => kernel.draw(stream),
+                (Some(kernel), SettingKind::Categorical { .. }) => {
                     if stream.chance(self.smoothing()) {
                         stream.uniform(0.0, 1.0)
                     } else {
@@ -142,16 +128,17 @@ impl<'a> ParzenEstimator<'a> {
         shares
     }
 
-    fn density(&self, shares: &[f64]) -> f64 {
+    fn density(&self, shares: &[Option<f64>]) -> f64 {
         let densities: Vec<f64> =
             self.components.iter().map(|kernels| self.component_density(kernels, shares)).collect();
         let weighted_sum: f64 = self.weighted_components.iter().map(|&component| densities[component]).sum();
         (1.0 + weighted_sum) / (self.weighted_components.len() + 1) as f64
     }
 
-    fn component_density(&self, kernels: &[Kernel], shares: &[f64]) -> f64 {
+    fn component_density(&self, kernels: &[Option<Kernel>], shares: &[Option<f64>]) -> f64 {
         let mut density = 1.0;
         for ((kernel, &share), &kind) in kernels.iter().zip(shares).zip(self.settings) {
+            let (Some(kernel), Some(share)) = (kernel, share) else { continue };
             density *= match kind {
                 SettingKind::Numerical => kernel.density(share),
                 SettingKind::Categorical { choices } => {
@@ -167,7 +154,7 @@ impl<'a> ParzenEstimator<'a> {
 
 /// A candidate is a draw from l(x), with its ratio l(x) / g(x).
 struct Candidate {
-    shares: Vec<f64>,
+    point: Point,
     density_ratio: f64,
 }
 
@@ -178,21 +165,24 @@ pub(crate) fn suggest(space: &Space, observations: &[Observation<'_>], stream: &
         return Vec::new();
     }
     let bad = (0..observations.len()).rev().filter(|index| !good.contains(index)).take(MAX_BAD);
-    let bad_points: Vec<&[f64]> = bad.map(|index| observations[index].shares).collect();
-    let good_points: Vec<&[f64]> = good.iter().map(|&index| observations[index].shares).collect();
+    let bad_points: Vec<_> = bad.map(|index| observations[index].shares).collect();
+    let good_points: Vec<_> = good.iter().map(|&index| observations[index].shares).collect();
 
-    let settings: Vec<SettingKind> = space.domains.values().map(setting_kind).collect();
+    let settings: Vec<SettingKind> = space.entries.iter().map(|entry| setting_kind(&entry.domain)).collect();
     let good_estimator = ParzenEstimator::new(&settings, &good_points, |rank| good.len() - rank);
     let bad_estimator = ParzenEstimator::new(&settings, &bad_points, |_| 1);
 
     let mut candidates = Vec::with_capacity(CANDIDATES);
     for _ in 0..CANDIDATES {
-        let shares = good_estimator.draw(stream);
+        let drawn = good_estimator.draw(stream);
+        let point = point_at(space, &drawn);
+        let entries = space.entries.iter().zip(drawn);
+        let shares: Vec<_> = entries.map(|(entry, share)| entry.applies(&point.params).then_some(share)).collect();
         let density_ratio = good_estimator.density(&shares) / bad_estimator.density(&shares);
-        candidates.push(Candidate { shares, density_ratio });
+        candidates.push(Candidate { point, density_ratio });
     }
     candidates.sort_by(|a, b| b.density_ratio.total_cmp(&a.density_ratio));
-    candidates.iter().map(|candidate| point_at(space, &candidate.shares)).collect()
+    candidates.into_iter().map(|candidate| candidate.point).collect()
 }
 
 /// Gives the indices of the best tenth of the observations, the best first. Only those with a score can be good.

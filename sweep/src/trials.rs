@@ -8,15 +8,18 @@ use serde::{Deserialize, Serialize};
 pub struct Member {
     /// This is the number of the trial's configuration.
     pub configuration: u32,
-    /// The configuration began with this many seeds. Samplers and schedulers look only at their trials, so that adding
+    /// The configuration began with this many trials. Samplers and schedulers look only at their trials, so that adding
     /// seeds later changes no decision.
     #[serde(rename = "founders")]
-    pub initial_seeds: u32,
+    pub initial_trials: u32,
     /// This is set if the trial trains the winning configuration again, on a fresh seed.
     pub is_confirmation: bool,
     /// This is the schedule of its settings: each entry is a stage, with the settings from that stage on. Only
     /// population-based training gives more than one.
     pub course: Vec<(usize, Point)>,
+    /// These are the settings of its own latest stages before it took over a donor's course. Only TPE needs them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub displaced: Vec<(usize, Point)>,
     /// It had these scores after the stages before its present one.
     pub scores: Vec<f64>,
     /// This is set if a scheduler has stopped the trial for good.
@@ -31,8 +34,15 @@ impl Member {
 
     /// Gives its settings in its present stage.
     pub fn point(&self) -> &Point {
-        static NO_SETTINGS: Point = Point { variant: None, params: std::collections::BTreeMap::new() };
-        self.course.iter().rfind(|(from, _)| *from <= self.stage()).map_or(&NO_SETTINGS, |(_, point)| point)
+        self.point_in(self.stage())
+    }
+
+    /// Gives the settings with which it trained in `stage`.
+    pub(crate) fn point_in(&self, stage: usize) -> &Point {
+        static NO_SETTINGS: Point = Point { variant: None, params: std::collections::BTreeMap::new(), task: None };
+        let displaced = self.displaced.iter().find(|(own_stage, _)| *own_stage == stage);
+        let entry = displaced.or(self.course.iter().rfind(|(from, _)| *from <= stage));
+        entry.map_or(&NO_SETTINGS, |(_, point)| point)
     }
 
     /// Gives the same member in the next stage, after ending the present one with `score`.
@@ -57,6 +67,8 @@ pub trait Trials {
     fn seed(&self, trial: u32) -> u64;
     fn member(&self, trial: u32) -> &Member;
     fn standing(&self, trial: u32) -> Standing;
+    /// Gives one of the sweep's objectives on the validation episodes, once the trial has been scored.
+    fn objective(&self, trial: u32, metric: &str) -> Option<f64>;
 }
 
 /// A step is one change that the planner wants made to the stored trials.

@@ -2,7 +2,7 @@
 
 use rollgrid_common::sweep::Sweep;
 
-use crate::statistics;
+use crate::scale::Score;
 use crate::trials::{Member, Standing, Step, Trials};
 
 /// This holds the numbers of one configuration's trials.
@@ -17,7 +17,7 @@ pub(crate) struct Configuration {
 }
 
 /// This says how a group of trials did together in one stage.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum StageResult {
     /// They were pruned before the stage.
     Pruned,
@@ -25,8 +25,8 @@ pub(crate) enum StageResult {
     Pending,
     /// One failed. The rest would flatter the configuration, so it has no score.
     Failed,
-    /// Their scores are summarised, and oriented so that more is better.
-    Scored(f64),
+    /// Each has a score.
+    Scored(Vec<Score>),
 }
 
 /// A scheduler decides this about a configuration after each stage but the last.
@@ -57,7 +57,7 @@ impl SweepView<'_> {
         for &trial in group {
             let member = self.trials.member(trial);
             if let Some(&score) = member.scores.get(stage) {
-                scores.push(score);
+                scores.push(self.score(trial, score));
                 continue;
             }
             if member.stage() < stage && member.is_pruned {
@@ -65,15 +65,16 @@ impl SweepView<'_> {
             }
             match self.trials.standing(trial) {
                 Standing::Failed => has_failed = true,
-                Standing::Scored(score) if member.stage() == stage => scores.push(score),
+                Standing::Scored(score) if member.stage() == stage => scores.push(self.score(trial, score)),
                 _ => return StageResult::Pending,
             }
         }
-        if has_failed {
-            return StageResult::Failed;
-        }
-        let summary = statistics::summarise(self.sweep.statistic, &mut scores);
-        StageResult::Scored(self.sweep.goal.orient(summary))
+        if has_failed { StageResult::Failed } else { StageResult::Scored(scores) }
+    }
+
+    /// Pairs a value with the task of the trial that reached it.
+    pub fn score(&self, trial: u32, value: f64) -> Score {
+        Score::new(self.sweep, self.trials.member(trial).point().task.as_deref(), value)
     }
 
     /// Gives the member that `trial` would be in the next stage, if it has ended `stage` and is waiting there.

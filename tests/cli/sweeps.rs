@@ -89,9 +89,13 @@ fn a_grid_gives_each_trial_the_bits_of_a_lone_run_and_a_winner_that_is_ready_to_
 
 #[test]
 fn every_sampler_and_scheduler_gives_the_same_trials_through_kills_and_a_restart() {
-    for (sweep, sampler, scheduler) in
-        [(GRID, "grid", "asha"), (RANGES, "random", "pbt"), (RANGES, "tpe", "none"), (RANGES, "tpe", "asha")]
-    {
+    for (sweep, sampler, scheduler) in [
+        (GRID, "grid", "asha"),
+        (RANGES, "random", "pbt"),
+        (RANGES, "tpe", "none"),
+        (RANGES, "tpe", "asha"),
+        (RANGES, "tpe", "pbt"),
+    ] {
         let mut cluster = Cluster::new();
         cluster.desk.write("sweep.toml", format!("checkpoint_seconds = 0.02\n{TINY}\n[sweep]\n{sweep}"));
         let spec = format!(
@@ -268,7 +272,21 @@ fn a_bad_sweep_is_refused_at_its_line() {
         ("seeds = [1, 1]", &["twice"]),
         ("seeds = 9999\nspace.algorithm.epochs = { int = [1, 999] }", &["200,000"]),
         ("metric = \"retrun\"", &["did you mean `return`"]),
-        ("sampler = \"tpe\"\nscheduler = \"pbt\"", &["start together"]),
+        ("space.algorithm.envs.log_int = [1, 9]", &["a grid cannot list"]),
+        ("space.algorithm.envs = { int = [1, 9], log = true }", &["`log_int`"]),
+        ("space.algorithm.envs = { int = [1, 9], step = 0.5 }", &["a whole `step`"]),
+        ("space.algorithm.envs = { int = [1, 9], when.algorithm.id = 'ppo' }", &["`algorithm.id`", "not swept"]),
+        ("space.algorithm.envs = { int = [1, 9], when.algorithm.envs = 1 }", &["circle"]),
+        ("space.algorithm.envs = [{ int = [1, 2] }, { int = [3, 4] }]", &["two entries"]),
+        (
+            "space.algorithm.id.choice = ['ppo']\nspace.algorithm.envs = { int = [1, 2], when.algorithm.id = 'pop' }",
+            &["\"pop\", which it never is"],
+        ),
+        ("tasks.a.env.gravty = 1", &["sweep.tasks.a.env.gravty", "`gravity`"]),
+        ("tasks.\"../a\" = {}", &["names files"]),
+        ("tasks.a.score_range = [1, 0]", &["from the worse"]),
+        ("tasks.a = {}\nspace.env.id.choice = ['pendulum']", &["would replace the environment"]),
+        ("objectives = [{ metric = 'return', goal = 'max' }, { metric = 'lenght', goal = 'min' }]", &["`length`"]),
         ("[sweep.variants.a]\nalgorithm = { id = \"es\", sigm = 1 }", &["variant `a`", "`sigma`", ":22:"]),
         ("[sweep.variants.a]\nalgoritm = {}", &["did you mean `algorithm`"]),
         ("space.warm_start = { choice = [\"nowhere\"] }", &["nowhere"]),

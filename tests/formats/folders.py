@@ -11,8 +11,11 @@ import tempfile
 from pathlib import Path
 
 from conftest import ROOT, Desk
-from sample import PENDULUM, PPO, REPLAY, RUNS, SEARCH, write_specs
+from sample import PENDULUM, PPO, REPLAY, RUNS, SEARCH, SWEEP, write_specs
 
+TASKS = 'confirmation_seeds = 0, tasks = { swing = {}, pole.env.id = "cartpole" }'
+CONDITIONS = "space.algorithm = { epochs.int = [1, 2], gamma = { choice = [0.5], when.algorithm.epochs = 2 } }"
+OBJECTIVES = 'objectives = [{ metric = "return", goal = "max" }, { metric = "length", goal = "min" }]'
 # These have the kinds of state that `RUNS` lacks, and a spec that leaves every setting to its default.
 MORE_RUNS = {
     "bare": ('id = "xor"', 'id = "ppo"', ""),
@@ -23,11 +26,16 @@ MORE_RUNS = {
     "agents": ('id = "gymnasium", name = "user_envs:Pair"', f'id = "matd3", {REPLAY}', ""),
     "choices": ('id = "gymnasium", name = "user_envs:Copycat"', PPO, ""),
     "grid": (PENDULUM, PPO, "sweep = { confirmation_seeds = 0, space.algorithm.epochs.choice = [1, 2] }"),
+    "sac": (PENDULUM, f'id = "sac", {REPLAY}, policy_lag = 1', ""),
+    "memory": (f"{PENDULUM}, history = 2", f"{PPO}, memory = 2", ""),
+    "pictures": ('id = "gymnasium", name = "picture_envs:Spot"', f'id = "dqn", {REPLAY}', ""),
+    "tasks": (PENDULUM, PPO, f"sweep = {{ {TASKS}, {CONDITIONS}, {OBJECTIVES} }}"),
+    "tpe-pbt": (PENDULUM, PPO, f'sweep = {{ scheduler = "pbt", pbt.rounds = 3, {SWEEP} }}'),
 }
 # Each of these is trained once more, from a warm start.
 DONORS = ["home", "td3", "rainbow", "es", "cma-es", "neat", "apinn", "desga"]
 # A sweep whose decisions depend on its budget cannot be given a larger one.
-ADAPTIVE = ["asha", "pbt"]
+ADAPTIVE = ["asha", "pbt", "tpe-pbt"]
 
 
 def train(desk):
@@ -51,7 +59,8 @@ def is_kept(path):
 def main(archive):
     with tempfile.TemporaryDirectory() as name, Desk(Path(name)) as desk:
         desk.env["ROLLGRID_PYTHON"] = sys.executable
-        shutil.copy(ROOT / "tests/python/user_envs.py", desk.folder)
+        for module in ("user_envs", "picture_envs"):
+            shutil.copy(ROOT / f"tests/python/{module}.py", desk.folder)
         (desk.folder / "expected.json").write_text(json.dumps(train(desk)))
         with tarfile.open(archive, "x:xz") as tar:
             for path in sorted(filter(is_kept, desk.folder.rglob("*"))):

@@ -1,6 +1,8 @@
 """The Python package, as its wheel installs it, and the JSON Schema."""
 
+import shutil
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -17,9 +19,26 @@ def here(desk, monkeypatch):
     monkeypatch.chdir(desk.folder)
 
 
-def test_the_version_is_the_binarys():
-    version = tomllib.loads((ROOT / "python/pyproject.toml").read_text())["project"]["version"]
-    assert subprocess.check_output([BINARY, "--version"], text=True).split()[1] == version
+def test_both_wheels_have_the_binarys_version_and_the_same_needs():
+    alone, whole = (
+        tomllib.loads((ROOT / folder / "pyproject.toml").read_text())["project"] for folder in ("python", "")
+    )
+    assert subprocess.check_output([BINARY, "--version"], text=True).split()[1] == alone["version"]
+    assert (alone["dependencies"], alone["requires-python"]) == (whole["dependencies"], whole["requires-python"])
+
+
+@pytest.mark.parametrize(
+    "first_line", [f"#!{sys.executable}", f"#!/bin/sh\n'''exec' {sys.executable} $0 \"$@\"\n' '''"]
+)
+def test_the_command_uses_the_python_that_an_installer_wrote_beside_it(desk, first_line):
+    Path("bin").mkdir()
+    shutil.copy(BINARY, "bin/rollgrid")
+    Path("link").symlink_to("bin/rollgrid")
+    script = Path(shutil.copy(ROOT / "python/wheel-data/scripts/rollgrid-python", "bin"))
+    script.write_text(script.read_text().replace("#!python", first_line))
+    command = ["./link", "check", ROOT / "examples/acrobot-gymnasium.toml"]
+    done = subprocess.run(command, env={"PATH": "/nowhere"}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_dict_trains_a_policy_that_balances_gymnasiums_pole(rollgrid):

@@ -4,6 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+/// The key of the input that holds pickled Python classes and functions. The same code pickles to other bytes each
+/// time, so a run's identity has its fingerprint, among the [`Code`]'s files, and not this input's hash.
+pub const ENV_PICKLE: &str = "env.pickle";
+
 /// The code of a Python environment. Unless `env.files` lists its files, each machine has its own copy of them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

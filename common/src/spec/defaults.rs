@@ -17,7 +17,7 @@ impl Recipe {
         if self.spec.sweep.is_none() {
             return prefix + "its task";
         }
-        let task = [point.variant.as_deref(), text("env", "id"), text("env", "name")];
+        let task = [point.variant.as_deref(), point.task.as_deref(), text("env", "id"), text("env", "name")];
         prefix + &task.into_iter().flatten().collect::<Vec<_>>().join("/")
     }
 

@@ -8,7 +8,7 @@ mod recipe;
 mod tables;
 
 pub use archive::{Archive, ENV_FILES};
-pub use code::Code;
+pub use code::{Code, ENV_PICKLE};
 pub use defaults::{algorithm_key, env_key, underlay};
 pub use files::Files;
 pub use recipe::Recipe;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::archive::ENV_FILES;
-use super::code::Code;
+use super::code::{Code, ENV_PICKLE};
 use super::files::Files;
 use super::tables::{Device, Spec, WARM_START};
 use crate::settings::{self, Table};
@@ -26,6 +26,9 @@ pub struct Recipe {
     /// The metric of the validation episodes that a sweep's trial is ranked by.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ranked_by: Option<String>,
+    /// The metrics of the validation episodes that a sweep's trial reports, if the sweep has several objectives.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub objectives: Vec<String>,
     /// What is known of the user's own code, if the run has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub code: Option<Code>,
@@ -34,7 +37,14 @@ pub struct Recipe {
 impl Recipe {
     pub fn new(spec: Spec, files: &Files) -> Self {
         let inputs = files.blobs().iter().map(|(key, blob)| (key.clone(), blob.id())).collect();
-        Self { spec, inputs, defaults: Table::new(), ranked_by: None, code: files.code().cloned() }
+        Self {
+            spec,
+            inputs,
+            defaults: Table::new(),
+            ranked_by: None,
+            objectives: Vec::new(),
+            code: files.code().cloned(),
+        }
     }
 
     /// Gives the recipe of one of the run's trials, up to the end of a stage.
@@ -52,6 +62,7 @@ impl Recipe {
             inputs,
             defaults: Table::new(),
             ranked_by: Some(sweep.metric.clone()),
+            objectives: sweep.objectives().iter().map(|objective| objective.metric.clone()).collect(),
             code: self.code.clone(),
         })
     }
@@ -75,7 +86,7 @@ impl Recipe {
 
     /// Says whether code travels with the run, which only a worker that allows it may take.
     pub fn ships_code(&self) -> bool {
-        self.inputs.keys().any(|key| is_shipped_code(key))
+        self.inputs.keys().any(|key| is_shipped_code(key) || key.split('=').next() == Some(ENV_PICKLE))
     }
 
     /// Gives the same recipe without any input but its warm starts.
@@ -165,23 +176,15 @@ impl Recipe {
 
     /// Every setting that has a value, by dotted key. Files stand as their hashes, so they may move.
     fn flattened(&self) -> BTreeMap<String, String> {
-        fn add(key: &str, table: &Table, all: &mut BTreeMap<String, String>) {
-            for (name, value) in table {
-                match value {
-                    Value::Object(table) => add(&settings::join(key, name), table, all),
-                    Value::Null => {}
-                    _ => drop(all.insert(settings::join(key, name), value.to_string())),
-                }
-            }
-        }
-        let mut all = BTreeMap::new();
-        add("", &settings::to_table(&self.spec), &mut all);
+        let settings = settings::flatten(&settings::to_table(&self.spec));
+        let mut all: BTreeMap<_, _> = settings.into_iter().map(|(key, value)| (key, value.to_string())).collect();
         for list_key in self.inputs.keys().filter_map(|key| key.strip_suffix(".0")) {
             all.remove(list_key);
         }
         all.extend(
             self.inputs.iter().map(|(key, id)| (key.clone(), format!("a file with hash {:.16}", id.to_string()))),
         );
+        all.remove(ENV_PICKLE);
         all
     }
 }

@@ -152,12 +152,7 @@ impl Spec {
     /// Checks all but the settings of the environment and the algorithm, and fills in defaults.
     pub fn parse(table: &Table) -> Result<Self> {
         let mut table = table.clone();
-        // Variants that bring their own algorithms leave the spec nothing to say.
-        let variants = table.get("sweep").and_then(|sweep| sweep["variants"].as_object());
-        let ids: Option<Vec<_>> = variants.and_then(|all| all.values().map(|one| one["algorithm"].get("id")).collect());
-        if let Some(id) = ids.and_then(|ids| ids.first().copied().cloned()) {
-            table.entry("algorithm").or_insert(serde_json::json!({ "id": id }));
-        }
+        Self::add_implied_tables(&mut table);
         let mut spec: Self = settings::parse("", &table)?;
         if spec.name.is_empty() {
             spec.name = format!("{}-{}", spec.env.id, if spec.sweep.is_some() { "sweep" } else { &spec.algorithm.id });
@@ -170,6 +165,17 @@ impl Spec {
             spec.stop.steps.get_or_insert(DEFAULT_STEPS);
         }
         Ok(spec)
+    }
+
+    /// Gives a spec the `algorithm` that it may leave out if each variant brings one, and the `env` likewise for tasks.
+    pub fn add_implied_tables(table: &mut Table) {
+        for (group, part) in [("variants", "algorithm"), ("tasks", "env")] {
+            let members = table.get("sweep").and_then(|sweep| sweep[group].as_object());
+            let ids: Option<Vec<_>> = members.and_then(|all| all.values().map(|one| one[part].get("id")).collect());
+            if let Some(id) = ids.and_then(|ids| ids.first().copied().cloned()) {
+                table.entry(part).or_insert(serde_json::json!({ "id": id }));
+            }
+        }
     }
 
     /// The device that the learner's jobs need. Every algorithm that can use one calls its setting `device`.
@@ -191,14 +197,13 @@ impl Spec {
             "checkpoint_seconds": checkpoint_seconds, "stall_seconds": stall_seconds,
             "env": self.env, "algorithm": self.algorithm, "stop": self.stop, "evaluation": self.evaluation,
         });
-        if let Some(variant) = self.sweep.as_ref().and_then(|sweep| sweep.variants.get(point.variant.as_ref()?)) {
-            for (part, own) in [("env", &variant.env), ("algorithm", &variant.algorithm), ("stop", &variant.stop)] {
-                let is_another = own.get("id").map_or(part == "stop", |id| *id != all[part]["id"]);
-                if is_another && !own.is_empty() {
-                    all[part] = Table::new().into();
-                }
-                own.iter().for_each(|(name, value)| all[part][name] = value.clone());
+        for overlay in self.sweep.iter().flat_map(|sweep| sweep.overlays(point)) {
+            let part = overlay.part;
+            let is_another = overlay.table.get("id").map_or(part == "stop", |id| *id != all[part]["id"]);
+            if is_another && !overlay.table.is_empty() {
+                all[part] = Table::new().into();
             }
+            overlay.table.iter().for_each(|(name, value)| all[part][name] = value.clone());
         }
         for (key, value) in &point.params {
             let mut place = &mut all;

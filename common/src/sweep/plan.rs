@@ -2,30 +2,81 @@
 
 use std::collections::BTreeSet;
 
-use super::settings::{Sampler, Scheduler, Seeds, Sweep};
-use super::space::Space;
+use super::settings::{Objective, Sampler, Scheduler, Seeds, Sweep};
+use super::space::{Point, Space, parse_entries};
 use crate::Result;
+use crate::settings::Table;
 
 const DEFAULT_CONFIGURATIONS: u32 = 20;
 const MAX_DEFAULT_FRESH_SEEDS: usize = 20;
 /// This is far from the seeds that a sweep has or is likely to be extended with.
 const FIRST_FRESH_SEED: u64 = 1_000_001;
 
+/// A table of a task or a variant, which is laid over the spec's table `part`.
+pub(crate) struct Overlay<'a> {
+    /// This is `tasks` or `variants`.
+    pub group: &'static str,
+    /// This is the name of the task or the variant.
+    pub owner: &'a str,
+    pub part: &'static str,
+    pub table: &'a Table,
+}
+
 impl Sweep {
+    /// Lists the tables that the trials at `point` lay over the spec's, the topmost last.
+    pub(crate) fn overlays(&self, point: &Point) -> Vec<Overlay<'_>> {
+        let mut overlays = Vec::new();
+        if let Some((owner, task)) = point.task.as_ref().and_then(|name| self.tasks.get_key_value(name)) {
+            let tables = [("env", &task.env), ("stop", &task.stop)];
+            overlays.extend(tables.map(|(part, table)| Overlay { group: "tasks", owner, part, table }));
+        }
+        if let Some((owner, variant)) = point.variant.as_ref().and_then(|name| self.variants.get_key_value(name)) {
+            let tables = [("env", &variant.env), ("algorithm", &variant.algorithm), ("stop", &variant.stop)];
+            overlays.extend(tables.map(|(part, table)| Overlay { group: "variants", owner, part, table }));
+        }
+        overlays
+    }
+
     /// Gives the search space of each variant, or a single one if there are no variants.
     pub fn spaces(&self) -> Result<Vec<Space>> {
-        let mut shared = Space::default();
-        shared.add_domains("sweep.space", &self.space)?;
+        let shared = parse_entries("sweep.space", &self.space)?;
         if self.variants.is_empty() {
-            return Ok(vec![shared]);
+            return Ok(vec![Space::new(None, shared)?]);
         }
         let mut spaces = Vec::new();
         for (name, variant) in &self.variants {
-            let mut space = Space { variant: Some(name.clone()), ..shared.clone() };
-            space.add_domains(&format!("sweep.variants.{name}.space"), &variant.space)?;
-            spaces.push(space);
+            let mut entries = parse_entries(&format!("sweep.variants.{name}.space"), &variant.space)?;
+            entries.extend(shared.iter().filter(|entry| !variant.space.contains_key(&entry.key)).cloned());
+            spaces.push(Space::new(Some(name.clone()), entries)?);
         }
         Ok(spaces)
+    }
+
+    /// Lists groups of points that stand for all of the sweep's trials when a spec is checked. The points of one group
+    /// have the same task, environment id and algorithm id.
+    pub fn probes(&self) -> Result<Vec<Vec<Point>>> {
+        let groups: Vec<Vec<Point>> = self.spaces()?.iter().flat_map(Space::probes).collect();
+        let mut probes = Vec::new();
+        for task in self.task_names() {
+            let on_task = |point: &Point| Point { task: task.clone(), ..point.clone() };
+            probes.extend(groups.iter().map(|group| group.iter().map(on_task).collect()));
+        }
+        Ok(probes)
+    }
+
+    /// Lists the tasks. A sweep that names none has one without a name.
+    pub fn task_names(&self) -> Vec<Option<String>> {
+        if self.tasks.is_empty() { vec![None] } else { self.tasks.keys().cloned().map(Some).collect() }
+    }
+
+    /// Counts the trials of one configuration: there is one for each seed on each task.
+    pub fn trials_per_configuration(&self) -> u64 {
+        (self.seeds(0).len() * self.tasks.len().max(1)) as u64
+    }
+
+    /// Lists the objectives, of which there are none or several.
+    pub fn objectives(&self) -> &[Objective] {
+        self.objectives.as_deref().unwrap_or_default()
     }
 
     /// Counts the configurations that the sweep will try. No two are the same, so small `spaces` limit the count.

@@ -24,6 +24,11 @@ pub struct Sweep {
     pub metric: String,
     /// Whether more of the metric is better, or less.
     pub goal: Goal,
+    /// Several metrics of the validation episodes to trade off, as in `[{ metric = "cost", goal = "min" }, …]`. The
+    /// results then have a Pareto front, and the first takes the place of `metric` and `goal`.
+    #[schemars(length(min = 2, max = 6))]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub objectives: Option<Vec<Objective>>,
     /// Further metrics of the evaluation episodes, for the leaderboard to show.
     #[schemars(length(max = 10))]
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -38,10 +43,12 @@ pub struct Sweep {
     pub max_running: Option<u32>,
     /// The sweep stops once more trials than this have failed. Default: no limit.
     pub max_failures: Option<u32>,
-    /// Dotted keys, each with its `choice`, `uniform`, `log_uniform` or `int`.
+    /// Dotted keys, each with its `choice`, `uniform`, `log_uniform`, `int` or `log_int`, and any `step` or `when`.
     pub space: Table,
     /// Named alternatives, such as whole algorithms, each with its own settings and space.
     pub variants: BTreeMap<String, Variant>,
+    /// Named environments, on all of which each configuration trains. It is ranked by its normalised scores.
+    pub tasks: BTreeMap<String, Task>,
     pub tpe: Tpe,
     pub asha: Asha,
     pub pbt: Pbt,
@@ -56,6 +63,7 @@ impl Default for Sweep {
             scheduler: Scheduler::None,
             metric: "return".to_owned(),
             goal: Goal::Max,
+            objectives: None,
             show: None,
             statistic: Statistic::Iqm,
             confirmation_seeds: None,
@@ -63,6 +71,7 @@ impl Default for Sweep {
             max_failures: None,
             space: Table::new(),
             variants: BTreeMap::new(),
+            tasks: BTreeMap::new(),
             tpe: Tpe::default(),
             asha: Asha::default(),
             pbt: Pbt::default(),
@@ -121,6 +130,26 @@ pub struct Variant {
     pub stop: Table,
     /// Adds to the sweep's own.
     pub space: Table,
+}
+
+/// Its tables are laid over the spec's as a variant's are, and before those.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Task {
+    pub env: Table,
+    pub stop: Table,
+    /// The scores that count as 0 and as 1. Default: the worst and the best among the trials that are compared.
+    #[schemars(length(min = 2, max = 2))]
+    pub score_range: Option<Vec<f64>>,
+}
+
+/// One of several metrics that a sweep trades off.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Objective {
+    /// A metric of the validation episodes.
+    pub metric: String,
+    /// Whether more of it is better (`max`), or less (`min`).
+    pub goal: Goal,
 }
 
 /// The tree-structured Parzen estimator.

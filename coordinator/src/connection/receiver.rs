@@ -138,8 +138,9 @@ fn decode_segment(segment: proto::SegmentDone, generation: u64, new_blobs: NewBl
     Ok(Report::Segment { result: StintResult { checkpoint, steps, status }, profile })
 }
 
-fn decode_outcome(proto::Outcome { metrics, policy_sha256, stop_reason, validation }: proto::Outcome) -> Outcome {
-    Outcome { validation, metrics, policy_sha256, stop_reason }
+fn decode_outcome(outcome: proto::Outcome) -> Outcome {
+    let proto::Outcome { metrics, policy_sha256, stop_reason, validation, objectives } = outcome;
+    Outcome { metrics, policy_sha256, stop_reason, validation, objectives }
 }
 
 fn decode_progress(proto::Progress { steps, iterations, train_return }: proto::Progress) -> Progress {

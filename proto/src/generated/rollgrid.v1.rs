@@ -179,6 +179,19 @@ pub struct TrialStatus {
     /// Whether it scores a winner again on a fresh seed. Such a trial never ranks.
     #[prost(bool, tag = "15")]
     pub is_confirmation: bool,
+    /// The task that it trains on, if its sweep has several.
+    #[prost(string, optional, tag = "16")]
+    pub task: ::core::option::Option<::prost::alloc::string::String>,
+    /// Each of the sweep's objectives on the validation episodes, if it has several and the trial has succeeded.
+    #[prost(btree_map = "string, double", tag = "17")]
+    pub objectives: ::prost::alloc::collections::BTreeMap<
+        ::prost::alloc::string::String,
+        f64,
+    >,
+    /// Under population-based training, a JSON list of pairs: a round, from 0, and the swept settings from then on. Of
+    /// neighbouring trials of one configuration, only the first has it.
+    #[prost(string, tag = "18")]
+    pub schedule_json: ::prost::alloc::string::String,
 }
 /// Says how far a trial's training has come.
 #[derive(Clone, Copy, PartialEq, ::prost::Message)]
@@ -376,6 +389,12 @@ pub struct Outcome {
     pub stop_reason: ::prost::alloc::string::String,
     #[prost(double, optional, tag = "4")]
     pub validation: ::core::option::Option<f64>,
+    /// Each of a sweep's objectives on the validation episodes, if it has several.
+    #[prost(btree_map = "string, double", tag = "5")]
+    pub objectives: ::prost::alloc::collections::BTreeMap<
+        ::prost::alloc::string::String,
+        f64,
+    >,
 }
 /// One message from the coordinator to a worker.
 #[derive(Clone, PartialEq, ::prost::Message)]

@@ -12,7 +12,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .errors import Refusal
+from .rendering import make_renderable
 from .spaces import is_a
+from .unpickling import load_pickle
 from .wrappers import layers
 
 # The versions of these are recorded in place of their files.
@@ -53,7 +55,10 @@ def make_registered(name: str, **kwargs: Any) -> Any:
 class Factory:
     """Makes instances of the environment that a spec names, with its wrappers."""
 
-    def __init__(self, settings: dict[str, Any], modules: list[str], only_these: bool) -> None:
+    def __init__(
+        self, settings: dict[str, Any], modules: list[str], only_these: bool, pickled: bytes, renders: bool
+    ) -> None:
+        self.renders = renders
         self.allowed = modules if only_these else None
         self.packages: set[str] = set()
         """The top-level packages that the spec's own classes and functions come from."""
@@ -61,6 +66,7 @@ class Factory:
         # They may register ids.
         for module in modules:
             importlib.import_module(module)
+        self.fingerprints = {"the pickled environment": load_pickle(pickled)} if pickled else {}
         self.make_inner = self.find_environment(settings["name"])
         self.wrappers = [self.find_wrapper(wrapper["name"]) for wrapper in settings["wrappers"]]
         # Each instance gets arguments of its own, since it may change them.
@@ -68,7 +74,7 @@ class Factory:
 
     def make(self) -> Any:
         kwargs, *wrapper_kwargs = json.loads(self.arguments)
-        env = self.make_inner(**kwargs)
+        env = make_renderable(self.make_inner, kwargs) if self.renders else self.make_inner(**kwargs)
         try:
             for place, wrap in enumerate(self.wrappers):
                 env = wrap(env, **wrapper_kwargs[place])
@@ -150,7 +156,8 @@ class Factory:
         versions.update(
             {name: getattr(sys.modules[name], "__version__", "") for name in FRAMEWORKS if name in sys.modules}
         )
-        return {"files": {name: file_hash(path) for name, path in paths.items() if path}, "versions": versions}
+        hashes = {name: file_hash(path) for name, path in paths.items() if path}
+        return {"files": {**hashes, **self.fingerprints}, "versions": versions}
 
 
 def file_hash(path: str) -> str:

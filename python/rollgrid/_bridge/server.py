@@ -20,10 +20,11 @@ from .diagnosis import PrecisionWatch, gymnasiums_normaliser, learning_wrapper
 from .errors import Refusal, explain
 from .instance import Instance
 from .loading import Factory, enter_folder
+from .rendering import pack_frame
 from .seeding import GlobalGenerators, seed_global_generators
 from .wrappers import reward_wrapper
 
-LOAD, DESCRIBE, RESET, STEP, REPORT, FIND_LEARNING_WRAPPER = range(6)
+LOAD, DESCRIBE, RESET, STEP, REPORT, FIND_LEARNING_WRAPPER, RENDER = range(7)
 HEADER = struct.Struct("=II")
 # Imports and constructors draw from this seed, so that every instance is made alike.
 CONSTRUCTION_SEED = 0
@@ -48,8 +49,12 @@ class Server:
             return self.step(request)
         if kind == RESET:
             return self.reset(request)
+        if kind == RENDER:
+            return pack_frame(self.instances[struct.unpack("=I", request)[0]].env)
+        if kind == LOAD:
+            arguments, _, pickled = request.partition(b"\n")
+            return json.dumps(self.load(pickled, **json.loads(arguments))).encode()
         handlers: dict[int, Callable[..., Any]] = {
-            LOAD: self.load,
             DESCRIBE: self.describe,
             REPORT: self.report,
             FIND_LEARNING_WRAPPER: self.find_learning_wrapper,
@@ -57,7 +62,15 @@ class Server:
         return json.dumps(handlers[kind](**json.loads(request))).encode()
 
     def load(
-        self, settings: Any, folder: Any, modules: list[str], only_these: bool, files: list[str], description: Any
+        self,
+        pickled: bytes,
+        settings: Any,
+        folder: Any,
+        modules: list[str],
+        only_these: bool,
+        files: list[str],
+        description: Any,
+        renders: bool,
     ) -> dict[str, Any]:
         """Imports the user's code. `description` is what another process found, if one has looked."""
         self.settings = settings
@@ -66,7 +79,7 @@ class Server:
         if folder:
             enter_folder(folder)
         seed_global_generators(CONSTRUCTION_SEED)
-        self.factory = Factory(settings, modules, only_these)
+        self.factory = Factory(settings, modules, only_these, pickled, renders)
         return self.factory.code(files)
 
     def open(self, number: int) -> tuple[Adapter, Instance]:

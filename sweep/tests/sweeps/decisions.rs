@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::simulation::{Simulation, params, sweep};
 
 /// These are all of the pairs of a sampler and a scheduler that a sweep may have.
-const KINDS: [(&str, &str); 8] = [
+const KINDS: [(&str, &str); 9] = [
     ("grid", "none"),
     ("grid", "asha"),
     ("grid", "pbt"),
@@ -18,6 +18,7 @@ const KINDS: [(&str, &str); 8] = [
     ("random", "pbt"),
     ("tpe", "none"),
     ("tpe", "asha"),
+    ("tpe", "pbt"),
 ];
 
 fn settings(sampler: &str, scheduler: &str) -> Value {
@@ -55,6 +56,32 @@ fn neither_the_order_of_results_nor_a_crash_changes_a_sweep() {
                 let with_faults = Simulation::default().run(&sweep, seed, Some(fault_seed), noisy_score);
                 assert_eq!(with_faults, expected, "{sampler} {scheduler} {seed} {fault_seed}");
             }
+        }
+    }
+}
+
+#[test]
+fn a_sweep_over_tasks_survives_crashes_and_does_not_depend_on_their_units() {
+    for (sampler, scheduler) in KINDS {
+        let mut table = settings(sampler, scheduler);
+        table["tasks"] = json!({ "large": {}, "small": {} });
+        let sweep = sweep(table);
+        // A power of two changes no normalised score by rounding.
+        let in_units = |unit: f64| {
+            move |member: &Member, seed: u64| match member.point().task.as_deref() {
+                Some("large") => unit * (1.0 - noisy_score(member, seed + 100).sqrt()),
+                _ => noisy_score(member, seed),
+            }
+        };
+        let decisions = |simulation: &Simulation| -> Vec<_> {
+            let members = simulation.trials.iter().map(|trial| &trial.member);
+            members.map(|member| (member.course.clone(), member.stage(), member.is_pruned)).collect()
+        };
+        for seed in 1..=4 {
+            let expected = Simulation::default().run(&sweep, seed, None, in_units(1.0));
+            assert_eq!(expected.search_members().count(), 72);
+            let with_faults = Simulation::default().run(&sweep, seed, Some(seed), in_units(1024.0));
+            assert_eq!(decisions(&with_faults), decisions(&expected), "{sampler} {scheduler} {seed}");
         }
     }
 }
@@ -138,12 +165,14 @@ fn a_population_follows_an_optimum_that_moves() {
         (0..=member.stage()).map(|round| -(rate(round) - (0.9 - 0.7 * round as f64 / 19.0)).abs()).sum()
     };
     let space = json!({ "env.rate": { "uniform": [0, 1] } });
-    let table = json!({
-        "sampler": "random", "scheduler": "pbt", "configurations": 16, "pbt": { "rounds": 20 }, "space": space,
-    });
-    for seed in 1..=5 {
-        let simulation = Simulation::default().run(&sweep(table.clone()), seed, None, score);
-        assert!(score(simulation.winner(), 0) > -2.0, "{}", score(simulation.winner(), 0));
+    for sampler in ["random", "tpe"] {
+        let table = json!({
+            "sampler": sampler, "scheduler": "pbt", "configurations": 16, "pbt": { "rounds": 20 }, "space": space,
+        });
+        for seed in 1..=5 {
+            let simulation = Simulation::default().run(&sweep(table.clone()), seed, None, score);
+            assert!(score(simulation.winner(), 0) > -2.0, "{sampler}: {}", score(simulation.winner(), 0));
+        }
     }
 }
 

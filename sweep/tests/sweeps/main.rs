@@ -3,3 +3,4 @@
 mod decisions;
 mod peers;
 mod simulation;
+mod spaces;

@@ -36,6 +36,11 @@ impl Trials for Simulation {
     fn standing(&self, trial: u32) -> Standing {
         self.trials[trial as usize].standing
     }
+
+    /// The second objective is the value of the first swept setting.
+    fn objective(&self, trial: u32, _: &str) -> Option<f64> {
+        params(self.member(trial)).first().copied()
+    }
 }
 
 /// Parses the `[sweep]` table of a spec.
@@ -95,6 +100,7 @@ impl Simulation {
             Step::Update { trial, member, donor } => {
                 if let Some(donor) = donor {
                     assert_eq!(self.seed(donor), self.seed(trial));
+                    assert_eq!(self.member(donor).point().task, member.point().task);
                     assert_eq!(self.member(donor).stage() + 1, member.stage(), "the donor has moved on");
                     assert!(matches!(self.standing(donor), Standing::Scored(_)));
                 }

@@ -92,6 +92,7 @@ fn encode_progress(Progress { steps, iterations, train_return }: Progress) -> pr
     proto::Progress { steps, iterations, train_return }
 }
 
-fn encode_outcome(Outcome { metrics, policy_sha256, stop_reason, validation }: Outcome) -> proto::Outcome {
-    proto::Outcome { validation, metrics, policy_sha256, stop_reason }
+fn encode_outcome(outcome: Outcome) -> proto::Outcome {
+    let Outcome { metrics, policy_sha256, stop_reason, validation, objectives } = outcome;
+    proto::Outcome { metrics, policy_sha256, stop_reason, validation, objectives }
 }
