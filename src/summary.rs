@@ -23,15 +23,6 @@ pub fn to_json(status: &RunStatus) -> Value {
     Results::new(status).to_json()
 }
 
-/// Adds the fields of `more` to a run's JSON.
-pub fn to_json_with(status: &RunStatus, more: &Value) -> Value {
-    let mut json = to_json(status);
-    for (name, value) in more.as_object().into_iter().flatten() {
-        json[name] = value.clone();
-    }
-    json
-}
-
 /// Describes a run for the terminal: a sweep by its leaderboard, and any other run by its trial.
 pub fn to_text(status: &RunStatus) -> String {
     let mut lines = Vec::new();
@@ -158,9 +149,8 @@ pub fn report_failures(status: &RunStatus) {
     }
 }
 
-/// Prints the result that `run` and `submit --wait` end with, and gives their exit code. Its JSON has the fields
-/// of `more` too.
-pub fn print_result(status: &RunStatus, file: &SpecFile, more: Value, context: &Context) -> Result<ExitCode> {
+/// Prints the result that `run` and `submit --wait` end with, and gives their exit code.
+pub fn print_result(status: &RunStatus, file: &SpecFile, context: &Context) -> Result<ExitCode> {
     report_failures(status);
     if let Some(count) = status.trials.iter().find_map(|trial| trial.metrics.get(EPISODES_SCORED)) {
         console::report(format_args!(
@@ -180,7 +170,7 @@ pub fn print_result(status: &RunStatus, file: &SpecFile, more: Value, context: &
         diagnoses.extend(diagnosis::loses_to_baseline(status, file, &context.registry)?);
     }
     if context.json {
-        let mut result = to_json_with(status, &more);
+        let mut result = to_json(status);
         result["warnings"] = [&status.warnings[..], &file.env.warnings(), &diagnoses].concat().into();
         if let notes @ [_, ..] = &file.env.notes()[..] {
             result["notes"] = notes.into();

@@ -82,4 +82,5 @@ def run(
     options = flags(out=as_path(out), workers=workers, track=track, allow_changed_code=allow_changed_code)
     with prepare(spec, overrides) as invocation:
         result = call("run", *options, *invocation.arguments, text=invocation.text, progress=progress)
-    return Folder(result["path"] if out is None else out)
+    # An id is the name of the default folder, and then a hash.
+    return Folder(Path("runs", result["id"].rpartition("-")[0]) if out is None else out)

@@ -60,7 +60,7 @@ def plain(value: Any, key: str, parcel: Parcel) -> Any:
         return os.fspath(value)
     if not isinstance(value, type) and hasattr(value, "step") and hasattr(value, "reset"):
         raise InputError(
-            f"`{key}` is an instance of {type(value).__name__}, and rollgrid needs to make many; "
+            f"the environment is an instance of {type(value).__name__}, and rollgrid needs to make many; "
             "pass its class, or a function that makes one"
         )
     if callable(value) and key.endswith(("env.name", "env.name.choice", "env.wrappers", "env.wrappers.name")):

@@ -98,7 +98,7 @@ pub async fn submit(arguments: SubmitArguments, context: &Context) -> Result<Exi
     let mut display = ProgressDisplay::new(file.recipe.spec.stop.clone());
     let status = follow(&arguments.coordinators, &submitted.id, |status| display.show(status)).await?;
     drop(display);
-    summary::print_result(&status, &file, json!({}), context)
+    summary::print_result(&status, &file, context)
 }
 
 /// The same spec and data name the same run, even if defaults have changed since it began. If the latest run of the
@@ -146,7 +146,11 @@ fn show(status: &RunStatus, context: &Context) -> Result<ExitCode> {
 fn show_with(status: &RunStatus, more: serde_json::Value, context: &Context) -> Result<ExitCode> {
     console::warnings(&status.warnings);
     summary::report_failures(status);
-    context.finish(summary::to_json_with(status, &more), summary::to_text(status))
+    let mut json = summary::to_json(status);
+    for (name, value) in more.as_object().into_iter().flatten() {
+        json[name] = value.clone();
+    }
+    context.finish(json, summary::to_text(status))
 }
 
 pub async fn status(arguments: StatusArguments, context: &Context) -> Result<ExitCode> {

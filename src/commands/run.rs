@@ -12,7 +12,6 @@ use rollgrid_coordinator::store::{Access, Store};
 use rollgrid_coordinator::{Coordinator, OnStoreFault, Security, Server};
 use rollgrid_proto::{Route, RunStatus, State};
 use rollgrid_worker::{Offer, Worker};
-use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -106,7 +105,7 @@ pub async fn run(arguments: Arguments, context: &Context) -> Result<ExitCode> {
     };
     coordinator.collect_garbage().await;
     write_outputs(&coordinator, &path, &status, context).await?;
-    let code = summary::print_result(&status, &file, json!({ "path": path.to_string_lossy() }), context)?;
+    let code = summary::print_result(&status, &file, context)?;
     if let Some(tracking) = tracking {
         finish_tracking(tracking, &path, is_interrupted).await;
     }

@@ -3,8 +3,9 @@
 //! Each seed of a replaced configuration goes on from the *same seed* of its donor. So a trial always has the bits
 //! that its seed gives under its schedule of settings, and that schedule can be run again on any other seed.
 //!
-//! With the sampler `tpe`, exploration takes TPE's suggestion in place of a random perturbation, much as PB2 (Parker-Holder
-//! et al. 2020) takes a Gaussian process's. TPE learns from each configuration's rank in each of the latest rounds.
+//! With the sampler `tpe`, exploration draws several perturbations, and takes the one that TPE finds most promising. TPE
+//! learns from each configuration's rank in each of the latest rounds. Its own suggestions would stay too near the best
+//! settings so far to follow an optimum that moves.
 
 use rollgrid_common::sweep::{Point, Sampler, Space, SweptKey};
 use rollgrid_common::{Purpose, Stream};
@@ -12,7 +13,7 @@ use rollgrid_common::{Purpose, Stream};
 use crate::performance::Performance;
 use crate::scale::Scale;
 use crate::statistics;
-use crate::tpe::{self, Observation};
+use crate::tpe::{Model, Observation};
 use crate::trials::{Member, Step};
 use crate::view::{Configuration, Decision, StageResult, SweepView};
 
@@ -22,6 +23,8 @@ const RESAMPLE_PROBABILITY: f64 = 0.25;
 const PERTURBATION: f64 = 0.1;
 /// TPE learns from this many of the latest rounds, since the best settings change as training goes on.
 const TPE_ROUNDS: usize = 3;
+/// TPE chooses from this many perturbations.
+const TPE_CANDIDATES: usize = 4;
 
 /// This tracks how far the population has come. Each round is one stage.
 #[derive(Default)]
@@ -85,8 +88,7 @@ impl Pbt {
             let donor = &kept[stream.index(replaced_count)];
             let source = view.trials.member(donor.trials[0]).point();
             let space = spaces.iter().find(|space| space.variant == source.variant).unwrap_or(&spaces[0]);
-            let mut explored = perturb(space, source, &mut stream);
-            follow_tpe(space, &experience, &mut explored, &mut stream);
+            let explored = explore(space, source, &experience, &mut stream);
             self.exploit(view, recipient, donor, &explored, steps);
         }
         for configuration in kept {
@@ -161,17 +163,21 @@ fn perturb(space: &Space, point: &Point, stream: &mut Stream) -> Point {
     perturbed
 }
 
-/// Gives each real-valued setting of `point` the value in TPE's most promising candidate that has it, if any has.
-fn follow_tpe(space: &Space, experience: &[(&Point, f64)], point: &mut Point, stream: &mut Stream) {
+/// Perturbs `point`. With `experience` in its space, TPE chooses among several perturbations.
+fn explore(space: &Space, point: &Point, experience: &[(&Point, f64)], stream: &mut Stream) -> Point {
     let in_space = experience.iter().filter(|(point, _)| point.variant == space.variant);
     let ranked_shares: Vec<_> = in_space.map(|&(point, rank)| (space.shares_of(point), rank)).collect();
     let observations = ranked_shares
         .iter()
         .map(|(shares, rank)| Observation { shares, performance: Performance { stage: 0, score: *rank } });
-    let candidates = tpe::suggest(space, &observations.collect::<Vec<_>>(), stream);
-    for entry in explorable(space, point) {
-        if let Some(value) = candidates.iter().find_map(|candidate| entry.value_in(&candidate.params)) {
-            point.params.insert(entry.key.clone(), value.clone());
+    let mut chosen = perturb(space, point, stream);
+    let Some(model) = Model::fit(space, &observations.collect::<Vec<_>>()) else { return chosen };
+    let promise = |point: &Point| model.density_ratio(&space.shares_of(point));
+    for _ in 1..TPE_CANDIDATES {
+        let candidate = perturb(space, point, stream);
+        if promise(&candidate) > promise(&chosen) {
+            chosen = candidate;
         }
     }
+    chosen
 }

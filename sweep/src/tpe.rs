@@ -69,18 +69,18 @@ fn normal_cdf(x: f64) -> f64 {
 }
 
 /// This density is a mixture with a component for each observation, and a uniform prior of weight 1.
-struct ParzenEstimator<'a> {
-    settings: &'a [SettingKind],
+struct ParzenEstimator {
+    settings: Vec<SettingKind>,
     /// A component is the product of one kernel for each setting.
     components: Vec<Vec<Option<Kernel>>>,
     /// This lists each component's index as often as its weight.
     weighted_components: Vec<usize>,
 }
 
-impl<'a> ParzenEstimator<'a> {
+impl ParzenEstimator {
     /// A kernel's bandwidth reaches to the further of its neighbours, so it narrows where observations crowd. It stays
     /// wider with few observations or many settings, so as not to settle too soon. `weight` takes an index of `points`.
-    fn new(settings: &'a [SettingKind], points: &[&[Option<f64>]], weight: impl Fn(usize) -> usize) -> Self {
+    fn new(settings: &[SettingKind], points: &[&[Option<f64>]], weight: impl Fn(usize) -> usize) -> Self {
         let count = points.len();
         let min_bandwidth = libm::pow((count + 2) as f64, -1.0 - 1.0 / settings.len() as f64).max(MIN_BANDWIDTH);
         let mut components = vec![vec![None; settings.len()]; count];
@@ -96,7 +96,7 @@ impl<'a> ParzenEstimator<'a> {
             }
         }
         let weighted_components = (0..count).flat_map(|index| std::iter::repeat_n(index, weight(index))).collect();
-        Self { settings, components, weighted_components }
+        Self { settings: settings.to_vec(), components, weighted_components }
     }
 
     /// Gives the probability that a categorical kernel draws from all of the choices, instead of giving its own.
@@ -112,7 +112,7 @@ impl<'a> ParzenEstimator<'a> {
             return self.settings.iter().map(|_| stream.uniform(0.0, 1.0)).collect();
         };
         let mut shares = Vec::with_capacity(self.settings.len());
-        for (kernel, kind) in self.components[component].iter().zip(self.settings) {
+        for (kernel, kind) in self.components[component].iter().zip(&self.settings) {
             shares.push(match (kernel, kind) {
                 (None, _) => stream.uniform(0.0, 1.0),
                 (Some(kernel), SettingKind::Numerical) => kernel.draw(stream),
@@ -137,7 +137,7 @@ impl<'a> ParzenEstimator<'a> {
 
     fn component_density(&self, kernels: &[Option<Kernel>], shares: &[Option<f64>]) -> f64 {
         let mut density = 1.0;
-        for ((kernel, &share), &kind) in kernels.iter().zip(shares).zip(self.settings) {
+        for ((kernel, &share), &kind) in kernels.iter().zip(shares).zip(&self.settings) {
             let (Some(kernel), Some(share)) = (kernel, share) else { continue };
             density *= match kind {
                 SettingKind::Numerical => kernel.density(share),
@@ -152,6 +152,35 @@ impl<'a> ParzenEstimator<'a> {
     }
 }
 
+/// These are the paper's two densities.
+pub(crate) struct Model {
+    good: ParzenEstimator,
+    bad: ParzenEstimator,
+}
+
+impl Model {
+    /// There is none without a score to learn from.
+    pub fn fit(space: &Space, observations: &[Observation<'_>]) -> Option<Self> {
+        let good = good_indices(observations);
+        if good.is_empty() {
+            return None;
+        }
+        let bad = (0..observations.len()).rev().filter(|index| !good.contains(index)).take(MAX_BAD);
+        let bad_points: Vec<_> = bad.map(|index| observations[index].shares).collect();
+        let good_points: Vec<_> = good.iter().map(|&index| observations[index].shares).collect();
+        let settings: Vec<SettingKind> = space.entries.iter().map(|entry| setting_kind(&entry.domain)).collect();
+        Some(Self {
+            good: ParzenEstimator::new(&settings, &good_points, |rank| good.len() - rank),
+            bad: ParzenEstimator::new(&settings, &bad_points, |_| 1),
+        })
+    }
+
+    /// Gives l(x) / g(x), which is higher where a point is more promising.
+    pub fn density_ratio(&self, shares: &[Option<f64>]) -> f64 {
+        self.good.density(shares) / self.bad.density(shares)
+    }
+}
+
 /// A candidate is a draw from l(x), with its ratio l(x) / g(x).
 struct Candidate {
     point: Point,
@@ -160,26 +189,14 @@ struct Candidate {
 
 /// Gives candidates, the most promising first. There are none without a score to learn from.
 pub(crate) fn suggest(space: &Space, observations: &[Observation<'_>], stream: &mut Stream) -> Vec<Point> {
-    let good = good_indices(observations);
-    if good.is_empty() {
-        return Vec::new();
-    }
-    let bad = (0..observations.len()).rev().filter(|index| !good.contains(index)).take(MAX_BAD);
-    let bad_points: Vec<_> = bad.map(|index| observations[index].shares).collect();
-    let good_points: Vec<_> = good.iter().map(|&index| observations[index].shares).collect();
-
-    let settings: Vec<SettingKind> = space.entries.iter().map(|entry| setting_kind(&entry.domain)).collect();
-    let good_estimator = ParzenEstimator::new(&settings, &good_points, |rank| good.len() - rank);
-    let bad_estimator = ParzenEstimator::new(&settings, &bad_points, |_| 1);
-
+    let Some(model) = Model::fit(space, observations) else { return Vec::new() };
     let mut candidates = Vec::with_capacity(CANDIDATES);
     for _ in 0..CANDIDATES {
-        let drawn = good_estimator.draw(stream);
+        let drawn = model.good.draw(stream);
         let point = point_at(space, &drawn);
         let entries = space.entries.iter().zip(drawn);
         let shares: Vec<_> = entries.map(|(entry, share)| entry.applies(&point.params).then_some(share)).collect();
-        let density_ratio = good_estimator.density(&shares) / bad_estimator.density(&shares);
-        candidates.push(Candidate { point, density_ratio });
+        candidates.push(Candidate { point, density_ratio: model.density_ratio(&shares) });
     }
     candidates.sort_by(|a, b| b.density_ratio.total_cmp(&a.density_ratio));
     candidates.into_iter().map(|candidate| candidate.point).collect()

@@ -282,7 +282,7 @@ fn a_bad_sweep_is_refused_at_its_line() {
             "space.algorithm.id.choice = ['ppo']\nspace.algorithm.envs = { int = [1, 2], when.algorithm.id = 'pop' }",
             &["\"pop\", which it never is"],
         ),
-        ("tasks.a.env.gravty = 1", &["sweep.tasks.a.env.gravty", "`gravity`"]),
+        ("tasks.a.env.gravty = 1", &["on the task `a`", "`gravity`"]),
         ("tasks.\"../a\" = {}", &["names files"]),
         ("tasks.a.score_range = [1, 0]", &["from the worse"]),
         ("tasks.a = {}\nspace.env.id.choice = ['pendulum']", &["would replace the environment"]),

@@ -11,7 +11,7 @@ from conftest import BINARY
 from jupyter_client.manager import start_new_kernel
 
 ENVIRONMENT = """
-import enum, functools
+import enum, functools, os, time
 import gymnasium, numpy as np, pandas as pd
 import rollgrid
 
@@ -38,6 +38,8 @@ class Guess(gymnasium.Env):
         return look(self.row), {}
 
     def step(self, action):
+        if os.path.exists("slow"):
+            time.sleep(0.003)
         return look(self.row), Prize.FULL.value * (action == look(self.row)[0]) + self.bonus, True, False, {}
 
 SMALL = {"algorithm": {"id": "ppo", "hidden": [8], "envs": 2, "rollout_steps": 64}, "evaluation": {"episodes": 9}}
@@ -82,22 +84,24 @@ def script(desk, env, text, environment=ENVIRONMENT):
 
 
 def test_a_notebooks_class_trains_is_interrupted_and_goes_on_in_another_kernel(desk, env):
-    train = "folder = rollgrid.run({'env': Guess, **SMALL}, 'run', overrides={'stop.iterations': %d})"
+    train = "folder = rollgrid.run({'env': Guess, **SMALL}, 'run', overrides={'stop.iterations': 60})"
+    (desk.folder / "slow").touch()
     with Kernel(desk.folder, env) as kernel:
         assert kernel.run(ENVIRONMENT) == ("", None)
-        shown, error = kernel.run(train % 1000, interrupt_at="training return")
+        shown, error = kernel.run(train, interrupt_at="training return")
         assert error == "KeyboardInterrupt" and "░" in shown and "the same command goes on" in shown
         interrupted = desk.trial("status run")
         assert interrupted["state"] == "cancelled" and interrupted["steps"] > 0
+    (desk.folder / "slow").unlink()
     with Kernel(desk.folder, env) as kernel:
         kernel.run("\n\nimport scipy.stats\n" + ENVIRONMENT + "Guess().reset()")
-        shown, error = kernel.run(train % 1000)
+        shown, error = kernel.run(train)
         assert error is None and f"resuming from {interrupted['steps']:,} steps" in shown
         assert kernel.run("print(folder.policy()([0.0]), folder.policy()([1.0]))") == ("0 1\n", None)
         kernel.run(ENVIRONMENT.replace("FULL = 1.0", "FULL = 2.0"))
-        shown, error = kernel.run(train % 1000)
+        shown, error = kernel.run(train)
         assert error == "InputError" and "the pickled environment has changed" in shown
-    assert script(desk, env, train.replace("'run'", "'unbroken'") % 1000).returncode == 0
+    assert script(desk, env, train.replace("'run'", "'unbroken'")).returncode == 0
     assert desk.trial("status run")["policy_sha256"] == desk.trial("status unbroken")["policy_sha256"]
     assert desk.json("evaluate run", ROLLGRID_PYTHON=sys.executable)["policy"]["return"] == 1
 
@@ -128,7 +132,7 @@ print(rollgrid.run(Guess, overrides={"stop.steps": 10}).results().state[0])
     ("text", "message"),
     [
         ("import threading; NAMES = threading.Lock(); rollgrid.run(Guess)", "`Guess` → `__init__` → `NAMES` cannot be"),
-        ("rollgrid.run(Guess())", "`env` is an instance of Guess"),
+        ("rollgrid.run(Guess())", "the environment is an instance of Guess"),
         ("rollgrid.run({'env': {'name': Guess, 'kwargs': {'bonus': TABLE}}})", "`env.kwargs.bonus` is a DataFrame"),
     ],
 )

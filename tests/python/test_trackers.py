@@ -20,8 +20,20 @@ QUIET = {
     "WANDB_ERROR_REPORTING": "false",
     "WANDB_MODE": "offline",
 }
-# This takes some seconds, and keeps every row of its history.
-SLOW = "--set placement=packed --set algorithm.rollout_steps=1500 --set stop.iterations=900"
+GATED = """
+import os, time, gymnasium
+
+class Gated(gymnasium.Wrapper):
+    def step(self, action):
+        if os.path.exists("slow"):
+            time.sleep(0.003)
+        return self.env.step(action)
+
+def make():
+    return Gated(gymnasium.make("CartPole-v1"))
+"""
+# This is slow while there is a file called `slow`, and keeps every row of its history.
+SLOW = "--set placement=packed --set env.id=gymnasium --set env.name=gated:make --set stop.iterations=400"
 SWEEP = "--set stop.iterations=3 --set sweep.confirmation_seeds=0 --set sweep.space.algorithm.gamma.choice=[0.5,0.9]"
 
 
@@ -84,14 +96,17 @@ def items(updates):
 
 
 def test_a_run_that_is_killed_and_resumed_is_tracked_live_with_each_point_once(desk, client, mlflow_uri):
+    (desk.folder / "gated.py").write_text(GATED)
+    (desk.folder / "slow").touch()
     line = f"run tiny.toml --set name=resumed --out run {SLOW} --track mlflow={mlflow_uri} --track wandb"
     running = desk.start("run", line)
     (live,) = wait_until("MLflow has a curve", lambda: [it for it in mlflow_runs(client, "resumed") if it.data.metrics])
     assert live.info.status == "RUNNING"
     wait_until("W&B has one too", lambda: list(desk.folder.glob("wandb/rollgrid/*/*.json")))
     running.kill()
+    (desk.folder / "slow").unlink()
     assert desk.trial("status run")["state"] != "succeeded"
-    trial = desk.trial(f"{line} --set stop.iterations=950")
+    trial = desk.trial(f"{line} --set stop.iterations=450")
     assert desk.json(f"track run --to mlflow={mlflow_uri} --to wandb") == {"trials": 1}
 
     rows = [row for row in csv.DictReader((desk.folder / "run/metrics.csv").open()) if row["train_return"]]
@@ -103,7 +118,7 @@ def test_a_run_that_is_killed_and_resumed_is_tracked_live_with_each_point_once(d
         trial["return"]
     ]
     assert (run.info.status, run.data.params["algorithm.hidden"]) == ("FINISHED", "[9]")
-    assert (run.data.params["stop.iterations"], run.data.tags["latest.stop.iterations"]) == ("900", "950")
+    assert (run.data.params["stop.iterations"], run.data.tags["latest.stop.iterations"]) == ("400", "450")
     desk.json("export run")
     policy = client.download_artifacts(run.info.run_id, "policy.onnx", str(desk.folder))
     assert Path(policy).read_bytes() == (desk.folder / "run/policy.onnx").read_bytes()
@@ -113,7 +128,7 @@ def test_a_run_that_is_killed_and_resumed_is_tracked_live_with_each_point_once(d
     assert [row["_step"] for row in history] == steps
     assert [row["train_return"] for row in history] == pytest.approx(returns)
     assert items(item for record in records for item in record.summary.update)["evaluation/return"] == trial["return"]
-    assert items(item for record in records for item in record.config.update)["stop.iterations"] == 950
+    assert items(item for record in records for item in record.config.update)["stop.iterations"] == 450
     (artifact,) = (record.artifact for record in records if record.HasField("artifact"))
     assert artifact.manifest.contents[0].size == Path(policy).stat().st_size
 

@@ -26,7 +26,7 @@ def make_renderable(make: Callable[..., Any], kwargs: dict[str, Any]) -> Any:
     try:
         return make(**{**kwargs, "render_mode": MODE})
     except Exception as error:
-        if "render_mode" not in str(error):
+        if not isinstance(error, TypeError) and "render_mode" not in str(error):
             raise
     env = make(**kwargs)
     with contextlib.suppress(AttributeError):

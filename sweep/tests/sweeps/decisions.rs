@@ -192,3 +192,25 @@ fn halving_finds_the_top_tenth_with_a_third_of_the_budget() {
     });
     assert!(good.count() >= 17);
 }
+
+#[test]
+fn tpe_helps_a_population_that_has_several_settings_to_tune() {
+    let score = |member: &Member, _| {
+        let loss = |round| {
+            let (_, point) = member.course.iter().rfind(|(from, _)| *from <= round).unwrap();
+            let optimum = [0.9 - 0.7 * round as f64 / 19.0, 0.3, 0.8, 0.5];
+            point.params.values().zip(optimum).map(|(value, best)| (value.as_f64().unwrap() - best).abs()).sum::<f64>()
+        };
+        -(0..=member.stage()).map(loss).sum::<f64>()
+    };
+    let space: Value = (0..4).map(|index| (format!("env.x{index}"), json!({ "uniform": [0, 1] }))).collect();
+    let [random, tpe] = ["random", "tpe"].map(|sampler| {
+        let table = json!({
+            "sampler": sampler, "scheduler": "pbt", "configurations": 16, "pbt": { "rounds": 20 }, "space": space,
+        });
+        let run = |seed| Simulation::default().run(&sweep(table.clone()), seed, None, score);
+        (1..=40).map(|seed| score(run(seed).winner(), 0)).sum::<f64>() / 40.0
+    });
+    println!("the winners' mean scores are {random:.2} with random moves, and {tpe:.2} with TPE");
+    assert!(tpe > random);
+}
