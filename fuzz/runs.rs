@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use rollgrid_algorithms::{CheckedRecipe, CheckpointHeader, Policy, RecipeMaker, Registry, UsersCode};
-use rollgrid_common::spec::{Archive, Files, Recipe};
+use rollgrid_common::spec::{Archive, Files, Recipe, Spec};
 use rollgrid_common::{Blob, Packet, Result};
 use rollgrid_envs::Env;
 use rollgrid_nn::Kernels;
@@ -16,19 +16,24 @@ use crate::spec_source::SpecSource;
 const MAX_PLANNED: u64 = 50;
 static REGISTRY: LazyLock<Registry> = LazyLock::new(Registry::default);
 
+fn one_file(key: &str, file: &[u8]) -> Files {
+    Files::from_blobs([(key.to_owned(), Blob::new(file.to_vec()))].into())
+}
+
 /// Checks a spec that names one file, under the setting `key`.
 fn check(spec: &Value, key: &str, file: &[u8]) -> Result<CheckedRecipe> {
-    let files = Files::from_blobs([(key.to_owned(), Blob::new(file.to_vec()))].into());
+    let files = one_file(key, file);
     RecipeMaker::new(&REGISTRY).make(spec.as_object().unwrap(), &files, Kernels::available()[0], UsersCode::Run)
 }
 
 /// This reads a home's load, PV and price, and aligns them.
 pub fn household(bytes: &[u8]) {
-    let env =
-        json!({ "id": "home-battery", "data": "home.csv", "episode_hours": 4, "forecast_hours": 2, "hold_out": false });
-    if let Ok(CheckedRecipe { env: Some(env), .. }) =
-        check(&json!({ "env": env, "algorithm": { "id": "es" } }), "env.data", bytes)
-    {
+    static SPEC: LazyLock<Spec> = LazyLock::new(|| {
+        let env = json!({ "id": "home-battery", "data": "home.csv", "episode_hours": 4, "forecast_hours": 2, "hold_out": false });
+        let table = json!({ "env": env, "algorithm": { "id": "es" } });
+        RecipeMaker::new(&REGISTRY).resolve(table.as_object().unwrap()).unwrap()
+    });
+    if let Ok(env) = REGISTRY.env(&SPEC, &one_file("env.data", bytes)) {
         env.warnings();
         env.average_day();
     }

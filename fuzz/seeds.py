@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-MAX_BYTES = 6000
-HOURS = [f"2024-03-{30 + hour // 24} {hour % 24:02}:00" for hour in range(48)]
+MAX_BYTES = 1500
+MAX_STORED_BYTES = 12_000
+HOURS = [f"2024-03-{30 + hour // 24} {hour % 24:02}:00" for hour in range(26)]
 
 
 def sheet_row(number: int) -> str:
@@ -59,14 +60,14 @@ def seeds(target: str, samples: list[bytes]) -> Iterator[bytes]:
     if target == "spec":
         yield from (path.read_bytes() + b"\0stop.steps=5" for path in ROOT.glob("examples/*.toml"))
     if target == "stored":
-        yield from (root for root in stored_roots() if len(root) < 4 * MAX_BYTES)
+        yield from (root for root in stored_roots() if len(root) < MAX_STORED_BYTES)
     for sample in samples:
         if target == "delimited":
             yield b"\5" + sample[:MAX_BYTES]
         elif target == "nem12" and b"NEM12" in sample[:100]:
             yield b"\0" + sample.partition(b"\n")[2][:MAX_BYTES]
         elif target == "green-button" and b"<entry" in sample:
-            yield b"\0" + sample[sample.index(b"<entry") :][:MAX_BYTES]
+            yield b"\0" + sample[sample.index(b"<entry") :][:MAX_STORED_BYTES]
 
 
 def main(target: str, corpus: str, folder: str = "") -> None:

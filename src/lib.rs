@@ -15,6 +15,7 @@ mod diagnosis;
 mod input;
 mod input_files;
 mod interpreter;
+mod output_file;
 mod outputs;
 mod progress;
 mod run_folder;

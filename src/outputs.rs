@@ -14,6 +14,7 @@ use serde_json::Value;
 
 use crate::commands::context::Context;
 use crate::input_files::lookup_mut;
+use crate::output_file::write;
 use crate::run_folder::RunFolder;
 use crate::{console, scores, video};
 
@@ -21,25 +22,6 @@ use crate::{console, scores, video};
 pub const REPORT: &str = "report.html";
 /// This many trials get TensorBoard events without being asked for.
 const MAX_EVENT_TRIALS: usize = 500;
-
-/// Writes a file atomically, so that a reader finds the old contents or the new, and never a part.
-pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
-    let mut temporary = path.as_os_str().to_owned();
-    temporary.push(".new");
-    write_and_rename(Path::new(&temporary), path, contents.as_ref()).map_err(|error| {
-        std::fs::remove_file(&temporary).ok();
-        Error::failure(format!("cannot write {}: {error}", path.display()))
-            .help("check the path and make room, then repeat the command")
-    })
-}
-
-fn write_and_rename(temporary: &Path, path: &Path, contents: &[u8]) -> std::io::Result<()> {
-    if let Some(folder) = path.parent() {
-        std::fs::create_dir_all(folder)?;
-    }
-    std::fs::write(temporary, contents)?;
-    std::fs::rename(temporary, path)
-}
 
 /// Writes every result file of a run into its folder.
 pub async fn write_all(folder: &RunFolder, status: &RunStatus, context: &Context) -> Result<()> {

@@ -10,7 +10,8 @@ use rollgrid_sweep::statistics::{self, Estimate};
 
 use crate::axis::{Axis, Scale};
 use crate::chart::{Chart, Line, Point, Span, colour};
-use crate::results::{Configuration, Results};
+use crate::configuration::Configuration;
+use crate::results::Results;
 
 /// A mean learning curve has at most this many points.
 const MAX_CURVE_POINTS: usize = 100;

@@ -11,7 +11,8 @@ use serde_json::Value;
 
 use crate::axis::{Axis, Scale};
 use crate::chart::{Chart, Point};
-use crate::results::{Results, format_value, params};
+use crate::configuration::{format_value, params};
+use crate::results::Results;
 
 const MAX_PLOTS: usize = 24;
 const MAX_DOTS: usize = 400;

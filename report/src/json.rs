@@ -5,7 +5,8 @@ use rollgrid_proto::TrialStatus;
 use rollgrid_sweep::statistics::{self, Estimate};
 use serde_json::{Value, json};
 
-use crate::results::{Configuration, Results, RunnerUp, params};
+use crate::configuration::{Configuration, params};
+use crate::results::{Results, RunnerUp};
 
 fn trial_json(trial: &TrialStatus) -> Value {
     let progress = trial.progress.unwrap_or_default();

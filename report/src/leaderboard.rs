@@ -6,8 +6,9 @@ use rollgrid_sweep::statistics::Estimate;
 
 use crate::axis::{Axis, Scale};
 use crate::chart::colour;
+use crate::configuration::Configuration;
 use crate::layout::badge;
-use crate::results::{Configuration, Results};
+use crate::results::Results;
 
 pub(crate) const MAX_CONFIGURATIONS: usize = 20;
 

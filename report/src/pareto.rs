@@ -8,9 +8,10 @@ use rollgrid_sweep::{Scale, pareto_front};
 
 use crate::axis::{self, Axis};
 use crate::chart::{Chart, Point};
+use crate::configuration::{Configuration, scores_of};
 use crate::layout::ROWS;
 use crate::leaderboard::setting_labels;
-use crate::results::{Configuration, Results, scores_of};
+use crate::results::Results;
 
 /// A chart shows the whole front, and this many of the other configurations at most.
 const MAX_DOMINATED_DOTS: usize = 1000;

@@ -6,7 +6,7 @@ use rollgrid_common::sweep::Sweep;
 use rollgrid_proto::{RunStatus, State, TrialStatus};
 use rollgrid_sweep::{Scale, Score};
 
-use crate::results::{Configuration, scores_of};
+use crate::configuration::{Configuration, scores_of};
 
 pub(crate) struct Ranking<'a> {
     pub configurations: Vec<Configuration<'a>>,

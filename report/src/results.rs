@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use rollgrid_common::sweep::{Params, Statistic, Sweep};
+use rollgrid_common::sweep::{Statistic, Sweep};
 use rollgrid_common::text::rounded;
 use rollgrid_proto::{RunStatus, State, TrialStatus};
+use rollgrid_sweep::Scale;
 use rollgrid_sweep::statistics::{self, Comparison, Estimate};
-use rollgrid_sweep::{Scale, Score};
-use serde_json::Value;
 
+use crate::configuration::{Configuration, metric_values, scores_of};
 use crate::ranking::{self, Ranking};
 
 /// The chart of learning curves shows this many of the leading configurations at most.
@@ -27,29 +27,6 @@ pub struct Results<'a> {
     pub(crate) scale: Scale,
 }
 
-/// One choice of the swept settings, with its trials.
-pub struct Configuration<'a> {
-    pub number: u32,
-    /// Ranks count from 1. Only a configuration of which every seed succeeded has one, unless a run ends without any
-    /// such. Then the others are ranked by the seeds that did succeed.
-    pub rank: Option<usize>,
-    pub state: State,
-    /// There is one trial for each seed on each task, and always at least one. If any of a ranked
-    /// configuration has failed, those come last.
-    pub trials: Vec<&'a TrialStatus>,
-    /// These trials score a sweep's winner again, on fresh seeds.
-    pub confirmations: Vec<&'a TrialStatus>,
-    /// These are its trials' normalised validation scores in the latest stage that any has reached. A configuration
-    /// that has failed and has no rank has none.
-    pub validation: Vec<f64>,
-}
-
-/// One of a configuration's swept settings, as it is shown to people.
-pub struct SweptSetting {
-    pub key: String,
-    pub value: String,
-}
-
 /// The second best configuration, and how the best one compares with it.
 pub(crate) struct RunnerUp<'r, 'a> {
     pub configuration: &'r Configuration<'a>,
@@ -65,70 +42,6 @@ pub fn format_estimate(estimate: Option<Estimate>) -> String {
         Some(Estimate { value, .. }) => rounded(value),
         None => "-".to_owned(),
     }
-}
-
-/// Writes a setting's value briefly.
-pub(crate) fn format_value(value: &Value) -> String {
-    match value {
-        Value::Number(number) if number.is_f64() => rounded(number.as_f64().unwrap_or_default()),
-        _ => value.to_string().trim_matches('"').to_owned(),
-    }
-}
-
-/// Gives a trial's swept settings, by dotted key.
-pub fn params(trial: &TrialStatus) -> Params {
-    serde_json::from_str(&trial.params_json).unwrap_or_default()
-}
-
-/// Collects one metric of the evaluation episodes from those trials that have it.
-pub(crate) fn metric_values(trials: &[&TrialStatus], name: &str) -> Vec<f64> {
-    trials.iter().filter_map(|trial| trial.metrics.get(name).copied()).collect()
-}
-
-impl<'a> Configuration<'a> {
-    pub fn variant(&self) -> Option<&str> {
-        self.trials[0].variant.as_deref()
-    }
-
-    /// Lists its swept settings. Their keys lose the `algorithm.` that most of them start with.
-    pub fn settings(&self) -> Vec<SweptSetting> {
-        let mut settings = Vec::new();
-        for (key, value) in params(self.trials[0]) {
-            let short_key = key.strip_prefix("algorithm.").filter(|&rest| rest != "id").unwrap_or(&key);
-            settings.push(SweptSetting { key: short_key.to_owned(), value: format_value(&value) });
-        }
-        settings
-    }
-
-    /// Names it by its number and its variant, as in `#3 ppo`.
-    pub fn label(&self) -> String {
-        format!("#{} {}", self.number, self.variant().unwrap_or_default()).trim_end().to_owned()
-    }
-
-    /// Tells whether it has been scored again on fresh seeds, and all of those succeeded.
-    pub(crate) fn is_confirmed(&self) -> bool {
-        !self.confirmations.is_empty() && self.confirmations.iter().all(|trial| trial.state() == State::Succeeded)
-    }
-
-    /// Gives its fresh seeds if it is confirmed, since those had no part in its being chosen, and otherwise its own.
-    pub(crate) fn final_trials(&self) -> &[&'a TrialStatus] {
-        if self.is_confirmed() { &self.confirmations } else { &self.trials }
-    }
-
-    /// Gives its first trial on each task.
-    pub fn first_trials(&self) -> Vec<&'a TrialStatus> {
-        let mut seen_tasks = BTreeSet::new();
-        self.trials.iter().copied().filter(|trial| seen_tasks.insert(&trial.task)).collect()
-    }
-}
-
-/// Gives the values that `value_of` finds in `trials`, each with its task.
-pub(crate) fn scores_of(
-    sweep: &Sweep,
-    trials: &[&TrialStatus],
-    value_of: impl Fn(&TrialStatus) -> Option<f64>,
-) -> Vec<Score> {
-    trials.iter().filter_map(|trial| Some(Score::new(sweep, trial.task.as_deref(), value_of(trial)?))).collect()
 }
 
 impl<'a> Results<'a> {
@@ -206,15 +119,19 @@ impl<'a> Results<'a> {
 
     /// Compares `first` with `second` on the validation episodes, if both have a rank.
     pub(crate) fn compare(&self, first: &Configuration<'_>, second: &Configuration<'_>) -> Option<Comparison> {
-        Some(Comparison::new(&self.comparable_scores(first)?, &self.comparable_scores(second)?))
+        first.rank.and(second.rank)?;
+        let scores_on = |task: &Option<String>| [first, second].map(|it| self.comparable_scores(it, task));
+        let mut tasks: Vec<_> = self.sweep.task_names().iter().map(scores_on).collect();
+        tasks.retain(|both| both.iter().all(|scores| !scores.is_empty()));
+        let tasks: Vec<[&[f64]; 2]> = tasks.iter().map(|[first, second]| [&first[..], &second[..]]).collect();
+        (!tasks.is_empty()).then(|| Comparison::by_task(&tasks))
     }
 
-    /// Gives a ranked configuration's validation scores, with signs such that higher is better.
-    fn comparable_scores(&self, configuration: &Configuration<'_>) -> Option<Vec<f64>> {
-        if configuration.rank.is_none() || configuration.validation.is_empty() {
-            return None;
-        }
-        Some(configuration.validation.iter().map(|&score| self.scale.goal().orient(score)).collect())
+    /// Gives a ranked configuration's validation scores on one task, with signs such that higher is better.
+    fn comparable_scores(&self, configuration: &Configuration<'_>, task: &Option<String>) -> Vec<f64> {
+        let trials =
+            configuration.trials.iter().filter(|trial| trial.task == *task && trial.state() == State::Succeeded);
+        trials.filter_map(|trial| Some(self.sweep.goal.orient(*trial.validation.last()?))).collect()
     }
 
     pub(crate) fn runner_up(&self) -> Option<RunnerUp<'_, 'a>> {

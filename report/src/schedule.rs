@@ -3,7 +3,8 @@
 use maud::{Markup, html};
 use rollgrid_common::sweep::Params;
 
-use crate::results::{Configuration, Results, format_value};
+use crate::configuration::{Configuration, format_value};
+use crate::results::Results;
 
 /// The settings with which a configuration's policies trained, from one round until the next entry's.
 pub struct ScheduleEntry {

@@ -4,8 +4,9 @@ use maud::{Markup, html};
 use rollgrid_common::text::rounded;
 use rollgrid_sweep::statistics::Estimate;
 
+use crate::configuration::{Configuration, metric_values};
 use crate::leaderboard::{MAX_CONFIGURATIONS, estimate_cell};
-use crate::results::{Configuration, Results, metric_values};
+use crate::results::Results;
 
 impl Results<'_> {
     /// Summarises the sweep's metric on one task's evaluation episodes, over a configuration's seeds.

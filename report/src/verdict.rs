@@ -4,7 +4,8 @@ use rollgrid_common::sweep::Goal;
 use rollgrid_common::text::grouped;
 use rollgrid_proto::State;
 
-use crate::results::{Configuration, Results, RunnerUp, format_estimate};
+use crate::configuration::Configuration;
+use crate::results::{Results, RunnerUp, format_estimate};
 
 impl Results<'_> {
     /// Says in sentences what the sweep has shown.

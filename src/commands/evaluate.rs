@@ -15,7 +15,7 @@ use super::policy::{Chosen, PolicyArguments};
 use crate::run_folder::RunFolder;
 use crate::scores::Scores;
 use crate::video::{Recorder, Recording};
-use crate::{console, input, outputs};
+use crate::{console, input, output_file, outputs};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -82,5 +82,5 @@ async fn show_in_report(
         return Err(Error::input("a report has only the last policies of trials that have succeeded"));
     }
     let page = outputs::render_report(folder, &Results::new(&status), context).await?;
-    outputs::write(&folder.path.join(outputs::REPORT), page)
+    output_file::write(&folder.path.join(outputs::REPORT), page)
 }

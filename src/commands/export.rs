@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::context::Context;
 use super::policy::PolicyArguments;
-use crate::outputs;
+use crate::output_file;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -52,12 +52,12 @@ pub async fn export(arguments: Arguments, context: &Context) -> Result<ExitCode>
         Format::Safetensors => ("policy.safetensors", model.into_safetensors()?),
     };
     let path = arguments.out.unwrap_or_else(|| chosen.folder.path.join(default_name));
-    outputs::write(&path, bytes)?;
+    output_file::write(&path, bytes)?;
     if let Some(path) = &arguments.examples {
         let env = chosen.folder.env(&chosen.recipe, &context.registry).await?;
         let start = env.start(Episode::held_out(Split::Evaluation, 0))?;
         let steps = Error::catch_panic(|| chosen.policy.demonstrate(&*env, &start, context.kernels))?;
-        outputs::write(path, examples_csv(&steps))?;
+        output_file::write(path, examples_csv(&steps))?;
     }
     let json =
         json!({ "path": path.to_string_lossy(), "steps": chosen.steps, "policy_sha256": chosen.policy.sha256()? });

@@ -9,8 +9,8 @@ use rollgrid_report::Results;
 use serde_json::json;
 
 use super::context::Context;
-use crate::outputs;
 use crate::run_folder::RunFolder;
+use crate::{output_file, outputs};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -29,7 +29,7 @@ pub async fn report(arguments: Arguments, context: &Context) -> Result<ExitCode>
     let status = stored_status(&folder.run);
     let path = arguments.out.unwrap_or_else(|| arguments.dir.join(outputs::REPORT));
     let results = Results::new(&status);
-    outputs::write(&path, outputs::render_report(&folder, &results, context).await?)?;
+    output_file::write(&path, outputs::render_report(&folder, &results, context).await?)?;
     if arguments.tensorboard {
         outputs::write_events(&folder, &results, usize::MAX).await?;
     }

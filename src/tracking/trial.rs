@@ -11,8 +11,8 @@ use rollgrid_coordinator::store::TrialRecord;
 use rollgrid_proto::{State, TrialStatus};
 use serde_json::{Value, json};
 
-use crate::outputs;
 use crate::run_folder::RunFolder;
+use crate::{output_file, outputs};
 
 /// Gives all that is stored of the trial. If it has succeeded, its policy is written into `scratch`.
 pub async fn describe(folder: &RunFolder, trial: &TrialStatus, scratch: &Path) -> Result<Value> {
@@ -34,7 +34,7 @@ pub async fn describe(folder: &RunFolder, trial: &TrialStatus, scratch: &Path) -
     if trial.state() == State::Succeeded {
         let policy = Policy::of(&folder.checkpoint(index, TrialRecord::latest).await?)?;
         let path = scratch.join("policy.onnx");
-        outputs::write(&path, policy.export()?.into_onnx())?;
+        output_file::write(&path, policy.export()?.into_onnx())?;
         policy_path = Some(path.to_string_lossy().into_owned());
     }
 

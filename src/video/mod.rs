@@ -12,7 +12,7 @@ use rollgrid_nn::Kernels;
 use rollgrid_report::{Results, Video};
 
 use self::encoders::{Encoder, Ffmpeg, Gif};
-use crate::{console, outputs, summary};
+use crate::{console, output_file, summary};
 
 const MAX_FRAMES: u64 = 10_000;
 /// A report holds this many recordings at most, and this many bytes of them.
@@ -81,7 +81,7 @@ impl Recorder {
             console::notes(vec![format!("the video ends after {} frames", grouped(MAX_FRAMES))]);
         }
         let bytes = encoder.finish()?;
-        outputs::write(&self.path, &bytes)?;
+        output_file::write(&self.path, &bytes)?;
         Ok(Recording { path: self.path, format: self.format, bytes })
     }
 }
@@ -94,7 +94,7 @@ fn kept_path(policy_sha256: &str, format: Format) -> String {
 impl Recording {
     /// Copies it into a run folder, in place of any earlier video of the same policy.
     pub fn keep(&self, folder: &Path, policy_sha256: &str) -> Result<()> {
-        outputs::write(&folder.join(kept_path(policy_sha256, self.format)), &self.bytes)?;
+        output_file::write(&folder.join(kept_path(policy_sha256, self.format)), &self.bytes)?;
         for other in FORMATS.into_iter().filter(|other| other.extension != self.format.extension) {
             std::fs::remove_file(folder.join(kept_path(policy_sha256, other))).ok();
         }

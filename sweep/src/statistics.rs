@@ -97,16 +97,27 @@ pub struct Comparison {
 impl Comparison {
     /// Neither may be empty.
     pub fn new(first: &[f64], second: &[f64]) -> Self {
-        let value = probability_of_improvement(first, &mut second.to_vec());
-        let mut first_sample = vec![0.0; first.len()];
-        let mut second_sample = vec![0.0; second.len()];
-        let replicate = |stream: &mut Stream| {
-            resample(first, &mut first_sample, stream);
-            resample(second, &mut second_sample, stream);
-            probability_of_improvement(&first_sample, &mut second_sample)
+        Self::by_task(&[[first, second]])
+    }
+
+    /// Compares scores only within each task, and averages over the tasks (Agarwal et al. 2021). The test is then van
+    /// Elteren's. There must be a task, and each must have scores of both.
+    pub fn by_task(tasks: &[[&[f64]; 2]]) -> Self {
+        let mean_probability = |mut draw: Option<&mut Stream>| {
+            let mut sum = 0.0;
+            for scores in tasks {
+                let mut samples = scores.map(<[f64]>::to_vec);
+                if let Some(stream) = &mut draw {
+                    scores.iter().zip(&mut samples).for_each(|(values, sample)| resample(values, sample, stream));
+                }
+                let [first, second] = &mut samples;
+                sum += probability_of_improvement(first, second);
+            }
+            sum / tasks.len() as f64
         };
-        let interval = (first.len().min(second.len()) > 1).then(|| bootstrap(replicate));
-        Self { probability: Estimate { value, interval }, p_value: mann_whitney_p_value(first, second) }
+        let has_spread = tasks.iter().flatten().all(|scores| scores.len() > 1);
+        let interval = has_spread.then(|| bootstrap(|stream| mean_probability(Some(stream))));
+        Self { probability: Estimate { value: mean_probability(None), interval }, p_value: mann_whitney_p_value(tasks) }
     }
 
     /// Says whether the first is better by more than chance explains. That takes at least four seeds of each.
@@ -122,16 +133,20 @@ fn probability_of_improvement(first: &[f64], second: &mut [f64]) -> f64 {
     wins / (first.len() * second.len()) as f64
 }
 
-/// Estimates how often chance alone would put the rank sum of `first` at least as far from its expected value.
-fn mann_whitney_p_value(first: &[f64], second: &[f64]) -> f64 {
-    let mut pooled_ranks = ranks(&[first, second].concat());
-    let expected_sum = (first.len() * (pooled_ranks.len() - 1)) as f64 / 2.0;
-    let deviation = |ranks: &[f64]| (ranks[..first.len()].iter().sum::<f64>() - expected_sum).abs();
+/// Estimates how often chance alone would put the first's rank sum, over all tasks, at least as far from its expected value.
+fn mann_whitney_p_value(tasks: &[[&[f64]; 2]]) -> f64 {
+    let mut pooled_ranks: Vec<Vec<f64>> = tasks.iter().map(|scores| ranks(&scores.concat())).collect();
+    let deviation = |pooled_ranks: &[Vec<f64>]| {
+        let excess = |([first, _], ranks): (&[&[f64]; 2], &Vec<f64>)| {
+            ranks[..first.len()].iter().sum::<f64>() - (first.len() * (ranks.len() - 1)) as f64 / 2.0
+        };
+        tasks.iter().zip(pooled_ranks).map(excess).sum::<f64>().abs()
+    };
     let observed = deviation(&pooled_ranks);
     let mut stream = resampling_stream();
     let mut as_extreme: usize = 0;
     for _ in 0..PERMUTATIONS {
-        stream.shuffle(&mut pooled_ranks);
+        pooled_ranks.iter_mut().for_each(|ranks| stream.shuffle(ranks));
         if deviation(&pooled_ranks) >= observed {
             as_extreme += 1;
         }

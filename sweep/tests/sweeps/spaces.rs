@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use rollgrid_sweep::statistics::Comparison;
 use rollgrid_sweep::{Member, pareto_front};
 use serde_json::{Value, json};
 
@@ -101,4 +102,12 @@ fn tpe_covers_more_of_a_known_front_than_random_search() {
     };
     let mean = |sampler| (1..=5).map(|seed| hypervolume(sampler, seed)).sum::<f64>() / 5.0;
     assert!(mean("tpe") > 0.3 && mean("tpe") > 2.0 * mean("random"), "{} and {}", mean("tpe"), mean("random"));
+}
+
+#[test]
+fn scores_are_compared_only_within_their_task() {
+    let comparison = Comparison::by_task(&[[&[3.0, 4.0], &[1.0, 2.0]], [&[300.0, 400.0], &[100.0, 200.0]]]);
+    assert_eq!(comparison.probability.value, 1.0);
+    // Each task has six ways to choose the first's two ranks, and two of the 36 pairs of those are as extreme.
+    assert!((comparison.p_value - 2.0 / 36.0).abs() < 0.007, "{}", comparison.p_value);
 }
