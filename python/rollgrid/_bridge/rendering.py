@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import math
+import os
 import struct
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,9 @@ MAX_SIDE = 8192
 
 def make_renderable(make: Callable[..., Any], kwargs: dict[str, Any]) -> Any:
     """A factory that takes no `render_mode` has it set afterwards, which is enough for most environments."""
+    if not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
+        # Otherwise pygame looks for a screen, and prints errors.
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
     try:
         return make(**{**kwargs, "render_mode": MODE})
     except Exception as error:
