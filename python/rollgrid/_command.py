@@ -45,13 +45,17 @@ def find_binary() -> str:
     return binary
 
 
+def own_import_paths() -> list[str]:
+    """Lists the folders that this process imports from and a new one might not, such as its script's."""
+    libraries = (os.path.join(sys.prefix, "lib"), os.path.join(sys.base_prefix, "lib"), site.getusersitepackages())
+    return [os.path.abspath(path) for path in sys.path if not path.startswith(libraries)]
+
+
 def child_environment() -> dict[str, str]:
     """Environments run in the caller's own Python, and can import what the caller can."""
     env = {"ROLLGRID_PYTHON": sys.executable, **os.environ}
     if env["ROLLGRID_PYTHON"] == sys.executable:
-        libraries = (os.path.join(sys.prefix, "lib"), os.path.join(sys.base_prefix, "lib"), site.getusersitepackages())
-        own_paths = [os.path.abspath(path) for path in sys.path if not path.startswith(libraries)]
-        env["PYTHONPATH"] = os.pathsep.join(filter(None, [*own_paths, env.get("PYTHONPATH")]))
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [*own_import_paths(), env.get("PYTHONPATH")]))
     return env
 
 

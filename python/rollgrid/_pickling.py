@@ -6,9 +6,11 @@ the file: a line of JSON with that fingerprint, and then the pickle.
 """
 
 import contextlib
+import functools
 import hashlib
 import io
 import json
+import operator
 import os
 import re
 import sys
@@ -19,13 +21,36 @@ from typing import Any
 
 import cloudpickle
 
-from ._command import InputError
+from ._command import InputError, own_import_paths
 
 PROTOCOL = 4
 ATOMS = (type(None), bool, int, float, complex, str)
 # These keys depend on where code stands in its file, or on what else the session has done.
 VOLATILE_KEYS = ("__file__", "__firstlineno__", "__slotnames__", "_cloudpickle_submodules")
 CODE_FIELDS = ("co_code", "co_consts", "co_names", "co_varnames", "co_argcount", "co_kwonlyargcount", "co_flags")
+
+
+class Call:
+    """Is unpickled as the result of a call."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.reduced = (function, arguments)
+
+    def __reduce__(self) -> Any:
+        return self.reduced
+
+
+class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Adds the caching decorators, which cloudpickle cannot send. Their caches start empty."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) is functools.cached_property:
+            return functools.cached_property, (value.func,), {"attrname": value.attrname}
+        is_cached = type(value) is functools._lru_cache_wrapper
+        if is_cached and value.__module__ in ("__main__", *cloudpickle.list_registry_pickle_by_value()):
+            decorator = Call(functools.lru_cache, *value.cache_parameters().values())
+            return operator.methodcaller("__call__", value.__wrapped__), (decorator,)
+        return super().reducer_override(value)
 
 
 class Parcel:
@@ -46,9 +71,10 @@ class Parcel:
         """With `with_local_modules`, what comes from the user's own modules is sent too, and not only named."""
         with sent_whole(local_modules() if with_local_modules else []):
             fingerprint = Fingerprint()
+            payload = io.BytesIO()
             try:
                 fingerprint.add(self.members)
-                payload = cloudpickle.dumps(self.members, PROTOCOL)
+                Pickler(payload, PROTOCOL).dump(self.members)
             except Exception as error:
                 trail = " → ".join(dict.fromkeys(fingerprint.trail or self.members))
                 raise InputError(
@@ -57,8 +83,9 @@ class Parcel:
                     'environment in a file and name it as "module:Class"'
                 ) from None
         version = f"{sys.version_info.major}.{sys.version_info.minor}"
-        header = json.dumps({"python": version, "fingerprint": fingerprint.digest.hexdigest()})
-        return header.encode() + b"\n" + bytes(payload)
+        paths = [] if with_local_modules else own_import_paths()
+        header = json.dumps({"python": version, "fingerprint": fingerprint.digest.hexdigest(), "paths": paths})
+        return header.encode() + b"\n" + payload.getvalue()
 
 
 def local_modules() -> list[types.ModuleType]:
@@ -94,7 +121,7 @@ class Fingerprint:
 
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
-        self.pickler = cloudpickle.Pickler(io.BytesIO(), PROTOCOL)
+        self.pickler = Pickler(io.BytesIO(), PROTOCOL)
         self.seen: dict[int, tuple[int, Any]] = {}
         """This has each object's number under its address. It keeps the object, so that no other gets that address."""
         self.trail: list[str] = []
@@ -157,6 +184,8 @@ class Fingerprint:
             reducer = self.pickler.dispatch_table.get(type(value))
             reduced = reducer(value) if reducer else value.__reduce_ex__(PROTOCOL)
         if isinstance(reduced, str):
+            if getattr(value, "__module__", None) == "__main__":
+                raise TypeError("it can only be named, and no other process has this one's `__main__`")
             self.write(reduced)
             return
         make, arguments, *rest = reduced

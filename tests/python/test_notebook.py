@@ -21,8 +21,12 @@ NAMES = {"left", "right", "up", "down"}
 class Prize(enum.Enum):
     FULL = 1.0
 
+@functools.cache
+def side(row):
+    return TABLE.side[row] if row < 4 else side(row - 4)
+
 def look(row):
-    return np.array([TABLE.side[row]], np.float32)
+    return np.array([side(row)], np.float32)
 
 class Guess(gymnasium.Env):
     observation_space = gymnasium.spaces.Box(0, 1, (1,))
@@ -32,9 +36,13 @@ class Guess(gymnasium.Env):
         super().__init__()
         self.bonus = bonus + 0 * len(NAMES)
 
+    @functools.cached_property
+    def rows(self):
+        return 8
+
     def reset(self, seed=None, options=None):
         super().reset(seed=seed)
-        self.row = self.np_random.integers(4)
+        self.row = self.np_random.integers(self.rows)
         return look(self.row), {}
 
     def step(self, action):

@@ -17,7 +17,9 @@ def load_pickle(contents: bytes) -> str:
     line, _, payload = contents.partition(b"\n")
     try:
         header = json.loads(line)
-        version, fingerprint = header["python"], str(header["fingerprint"])
+        version = header["python"]
+        fingerprint = str(header["fingerprint"])
+        paths = [str(path) for path in header["paths"]]
     except (ValueError, LookupError, TypeError):
         raise Refusal("`env.pickle` is not a file of rollgrid's", "pass the class itself to `rollgrid.run`") from None
     own_version = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -26,6 +28,8 @@ def load_pickle(contents: bytes) -> str:
             f"it was pickled by Python {version}, and {sys.executable} is {own_version}",
             f"use Python {version} here too, or define the environment in a file and list that in `env.files`",
         )
+    # A later command finds the modules that lay beside the script.
+    sys.path += [path for path in paths if path not in sys.path]
     module = sys.modules[MODULE] = types.ModuleType(MODULE)
     vars(module).update(pickle.loads(payload))
     return fingerprint
