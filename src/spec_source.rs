@@ -72,6 +72,12 @@ pub struct SpecSource {
 impl SpecSource {
     pub fn read(arguments: SpecArguments) -> Result<Self> {
         let SpecArguments { spec: path, sets } = arguments;
+        if path.starts_with("examples") && !Path::new("examples").exists() {
+            let name = path.file_stem().unwrap_or_default().display();
+            return Err(Error::input(format!("there is no {} here", path.display())).help(format!(
+                "outside a checkout, `rollgrid init {name}.toml --example {name}` writes that example"
+            )));
+        }
         let bytes = input::read(if path.as_os_str() == "-" { Path::new("/dev/stdin") } else { &path }, MAX_SPEC_BYTES)?;
         Self::new(path, &bytes, &sets)
     }
