@@ -13,6 +13,7 @@ from pathlib import Path
 from conftest import ROOT, Desk
 from sample import PENDULUM, PPO, REPLAY, RUNS, SEARCH, SWEEP, write_specs
 
+ENCODER = "convolutions = [{ filters = 2, size = 3, stride = 2 }], embedding = 3"
 TASKS = 'confirmation_seeds = 0, tasks = { swing = {}, pole.env.id = "cartpole" }'
 CONDITIONS = "space.algorithm = { epochs.int = [1, 2], gamma = { choice = [0.5], when.algorithm.epochs = 2 } }"
 OBJECTIVES = 'objectives = [{ metric = "return", goal = "max" }, { metric = "length", goal = "min" }]'
@@ -28,7 +29,7 @@ MORE_RUNS = {
     "grid": (PENDULUM, PPO, "sweep = { confirmation_seeds = 0, space.algorithm.epochs.choice = [1, 2] }"),
     "sac": (PENDULUM, f'id = "sac", {REPLAY}, policy_lag = 1', ""),
     "memory": (f"{PENDULUM}, history = 2", f"{PPO}, memory = 2", ""),
-    "pictures": ('id = "gymnasium", name = "picture_envs:Spot"', f'id = "dqn", {REPLAY}', ""),
+    "pictures": ('id = "gymnasium", name = "picture_envs:Spot"', f'id = "dqn", {REPLAY}, {ENCODER}', ""),
     "tasks": (PENDULUM, PPO, f"sweep = {{ {TASKS}, {CONDITIONS}, {OBJECTIVES} }}"),
     "tpe-pbt": (PENDULUM, PPO, f'sweep = {{ scheduler = "pbt", pbt.rounds = 3, {SWEEP} }}'),
 }

@@ -41,6 +41,12 @@ def test_the_command_uses_the_python_that_an_installer_wrote_beside_it(desk, fir
     assert done.returncode == 0, done.stderr
 
 
+def test_an_example_is_written_with_its_module_where_there_is_no_checkout(desk):
+    assert "init pendulum-memory.toml --example pendulum-memory" in desk.run("run examples/pendulum-memory.toml").stderr
+    desk.json("init pendulum-memory.toml --example pendulum-memory")
+    assert desk.json("check pendulum-memory.toml", ROLLGRID_PYTHON=sys.executable)["env"]["repeats"]
+
+
 def test_a_dict_trains_a_policy_that_balances_gymnasiums_pole(rollgrid):
     spec = tomllib.loads((ROOT / "examples/cartpole-ppo.toml").read_text())
     folder = rollgrid.run(spec, "run", overrides={"seed": np.int64(2)}, progress=False)
