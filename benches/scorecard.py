@@ -62,7 +62,7 @@ ROWS = [
     Row("MiniGrid-DoorKey-5x5-v0", "ppo", 100_000, reach=0.95),
     Row("MiniGrid-Unlock-v0", "ppo", 100_000, reach=0.95),
     # This is the median of what `benches/breakout.py` gives on the same seeds.
-    Row("MinAtar/Breakout-v1", "ppo", 1_000_000, reach=0),
+    Row("MinAtar/Breakout-v1", "ppo", 1_000_000, reach=12.91),
 ]
 
 

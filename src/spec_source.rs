@@ -34,6 +34,7 @@ impl Override {
         let Some((key, value)) = flag.split_once('=') else {
             return Err(Error::input(format!("--set {flag} has no `=`")).help("write it like --set stop.steps=50000"));
         };
+        settings::check_depth("--set", key)?;
         Ok(Self { key: key.trim().replace(['"', '\''], ""), value: value.trim().to_owned() })
     }
 

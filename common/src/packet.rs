@@ -144,6 +144,19 @@ mod tests {
     }
 
     #[test]
+    fn a_schema_that_is_too_deep_or_promises_endless_nothing_is_an_error() {
+        let open = |rest: &[&[u8]]| {
+            let root = Blob::new([b"rollgrid\x02", &rest.concat()[..]].concat());
+            Packet::of_root(root).open(Schema::default)?.field::<u32>("end")
+        };
+        assert!(open(&[&vec![0x0b; 1 << 20]]).is_err());
+        // This is a struct with a list of units, and then the number `end`.
+        let schema = b"\x0f\x02\x01a\x0c\x01\x03end\x05";
+        assert_eq!(open(&[schema, b"\x7f\x07"]), Ok(7));
+        assert!(open(&[schema, &[0xff; 8], b"\x7f\x07"]).is_err());
+    }
+
+    #[test]
     fn every_released_format_opens_and_a_later_one_asks_for_an_upgrade() {
         let open = |root: &'static [u8]| Packet::of_root(Blob::new(root)).open(Schema::range)?.field::<u32>("end");
         assert_eq!(open(b"rollgrid\x01\x03\x07"), Ok(7));

@@ -88,6 +88,16 @@ pub fn flatten(table: &Table) -> Table {
     flat
 }
 
+/// Refuses a dotted key that would make tables too deep to walk. `place` is what the error names.
+pub fn check_depth(place: &str, key: &str) -> Result<()> {
+    const MAX_NAMES: usize = 50;
+    if key.split('.').count() > MAX_NAMES {
+        let fault = format!("has a key of more than {MAX_NAMES} names, which starts with `{key:.40}`");
+        return Err(Error::setting(place, fault).help("nest the settings less deeply"));
+    }
+    Ok(())
+}
+
 /// The dotted path of `name` within the table at `key`.
 pub fn join(key: &str, name: &str) -> String {
     if key.is_empty() { name.to_owned() } else { format!("{key}.{name}") }

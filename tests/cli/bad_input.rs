@@ -86,3 +86,12 @@ fn a_device_without_libtorch_is_an_error_that_says_how_to_get_it() {
     desk.refused("worker --device cuda:first", &["cuda:0"]);
     desk.refused("run tiny.toml --device cuda:0", &["--set algorithm.device=cuda"]);
 }
+
+#[test]
+fn a_dotted_key_of_endless_names_is_refused() {
+    let desk = Desk::new();
+    let key = format!("env.{}b", "a.".repeat(40_000));
+    desk.refused(&format!("check tiny.toml --set {key}=1"), &["more than 50 names"]);
+    desk.write("deep.toml", format!("{}\n[sweep.space]\n\"{key}\" = {{ int = [1, 2] }}", desk.read("tiny.toml")));
+    desk.refused("check deep.toml", &["`sweep.space`", "more than 50 names"]);
+}

@@ -8,6 +8,8 @@ use super::schema::{Field, Schema, Variant};
 
 type Result<T> = std::result::Result<T, FormatError>;
 
+const MAX_EMPTY_ELEMENTS: usize = 1 << 20;
+
 /// Reads all of `bytes`, which `schema` describes.
 pub fn read<T: DeserializeOwned>(schema: &Schema, bytes: &[u8]) -> Result<T> {
     let mut input = Input(bytes);
@@ -56,8 +58,10 @@ impl<'de> Input<'de> {
         Ok(value)
     }
 
+    /// Elements that take no bytes never run out of input, so their count needs a limit of its own.
     fn length(&mut self) -> Result<usize> {
-        self.scalar()
+        let length: usize = self.scalar()?;
+        if length > self.0.len().max(MAX_EMPTY_ELEMENTS) { Err(cut_short()) } else { Ok(length) }
     }
 
     fn is_present(&mut self) -> Result<bool> {

@@ -1,13 +1,18 @@
 //! The description that a stored value carries of itself.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// No stored type is nested nearly this deeply, and a schema without a limit could overflow the stack.
+const MAX_DEPTH: u32 = 100;
 
 /// The layout of a postcard encoding, with the names that postcard leaves out.
 ///
 /// A schema is itself stored by position, so a new variant goes last and nothing else here may change.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub enum Schema {
     /// No value was there to be described, as in an empty list.
     #[default]
@@ -35,6 +40,27 @@ pub enum Schema {
     Struct(Vec<Field>),
     /// It has the variants that occur in the value, which need not be all of the type's.
     Enum(Vec<Variant>),
+}
+
+impl Serialize for Schema {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
+}
+
+/// This is the derived reader, with a limit on its depth.
+impl<'de> Deserialize<'de> for Schema {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        thread_local!(static DEPTH: Cell<u32> = const { Cell::new(0) });
+        let depth = DEPTH.get();
+        if depth == MAX_DEPTH {
+            return Err(de::Error::custom("its schema is nested too deeply"));
+        }
+        DEPTH.set(depth + 1);
+        let schema = Self::deserialize(deserializer);
+        DEPTH.set(depth);
+        schema
+    }
 }
 
 /// A field of a struct.

@@ -96,6 +96,7 @@ fn check_sweepable(place: &str, key: &str) -> Result<()> {
 pub(super) fn parse_entries(table_place: &str, table: &Table) -> Result<Vec<SweptKey>> {
     let mut entries = Vec::new();
     for (key, value) in table {
+        settings::check_depth(table_place, key)?;
         let place = settings::join(table_place, key);
         check_sweepable(&place, key)?;
         entries.extend(SweptKey::parse_all(&place, key, value)?);
