@@ -17,6 +17,8 @@ ROUNDS = 3
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
 # RLtools is no faster with MKL than with OpenBLAS.
 ENVIRONMENT = os.environ | ONE_THREAD | {"RL_TOOLS_DISABLE_MKL": "1"}
+# Without its cache of bytecode, each Python would compile every package that it imports.
+ENVIRONMENT.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @dataclass

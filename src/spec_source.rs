@@ -35,6 +35,7 @@ impl Override {
             return Err(Error::input(format!("--set {flag} has no `=`")).help("write it like --set stop.steps=50000"));
         };
         settings::check_depth("--set", key)?;
+        check_nesting(&with_plain_spaces(value))?;
         Ok(Self { key: key.trim().replace(['"', '\''], ""), value: value.trim().to_owned() })
     }
 
@@ -88,7 +89,9 @@ impl SpecSource {
         let (text, note) = text::decode(bytes, None).map_err(|error| error.context(path.display()))?;
         console::notes(Vec::from_iter(note.map(|note| format!("{}: {note}", path.display()))));
         let overrides = sets.iter().map(|flag| Override::parse(flag)).collect::<Result<_>>()?;
-        Ok(Self { path, text: with_plain_spaces(&text), overrides })
+        let text = with_plain_spaces(&text);
+        check_nesting(&text).map_err(|error| error.context(path.display()))?;
+        Ok(Self { path, text, overrides })
     }
 
     /// Gives the spec's tables, with the overrides applied.
@@ -181,6 +184,32 @@ fn with_plain_spaces(toml: &str) -> String {
         plain.push(' ');
         rest = rest[position..].trim_start_matches(is_odd_space);
     }
+}
+
+/// Refuses TOML that would overflow the stack. Its parser limits brackets and dotted keys, but not the one within the other.
+fn check_nesting(toml: &str) -> Result<()> {
+    const MAX_DEPTH: usize = 100;
+    let mut bracket_depths = Vec::new();
+    let mut depth = 0;
+    for token in toml_parser::Source::new(toml).lex() {
+        match token.kind() {
+            TokenKind::Dot if !bracket_depths.is_empty() => depth += 1,
+            TokenKind::LeftCurlyBracket | TokenKind::LeftSquareBracket => {
+                depth += 1;
+                bracket_depths.push(depth);
+            }
+            TokenKind::RightCurlyBracket | TokenKind::RightSquareBracket => {
+                depth = bracket_depths.pop().map_or(0, |inner| inner - 1);
+            }
+            TokenKind::Comma => depth = bracket_depths.last().copied().unwrap_or(0),
+            _ => {}
+        }
+        if depth > MAX_DEPTH {
+            return Err(Error::input(format!("tables and lists are nested more than {MAX_DEPTH} deep"))
+                .help("close each bracket, or nest the settings less deeply"));
+        }
+    }
+    Ok(())
 }
 
 /// Splits a dotted key after its first name, unless it is one name. Those of a sweep's space have dots in them, so a

@@ -94,4 +94,8 @@ fn a_dotted_key_of_endless_names_is_refused() {
     desk.refused(&format!("check tiny.toml --set {key}=1"), &["more than 50 names"]);
     desk.write("deep.toml", format!("{}\n[sweep.space]\n\"{key}\" = {{ int = [1, 2] }}", desk.read("tiny.toml")));
     desk.refused("check deep.toml", &["`sweep.space`", "more than 50 names"]);
+    let nested = format!("{}1{}", format!("{{{}b=", "a.".repeat(75)).repeat(75), "}".repeat(75));
+    desk.refused(&format!("check tiny.toml --set env.x={nested}"), &["more than 100 deep"]);
+    desk.write("deep.toml", format!("x = {nested}"));
+    desk.refused("check deep.toml", &["more than 100 deep"]);
 }
