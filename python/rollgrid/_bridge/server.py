@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import faulthandler
+import gc
 import io
 import json
 import os
@@ -79,7 +80,13 @@ class Server:
         if folder:
             enter_folder(folder)
         seed_global_generators(CONSTRUCTION_SEED)
-        self.factory = Factory(settings, modules, only_these, pickled, renders)
+        # What imports make lasts as long as the process, so looking through it for garbage only takes time.
+        gc.disable()
+        try:
+            self.factory = Factory(settings, modules, only_these, pickled, renders)
+        finally:
+            gc.freeze()
+            gc.enable()
         return self.factory.code(files)
 
     def open(self, number: int) -> tuple[Adapter, Instance]:
